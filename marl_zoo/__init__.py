@@ -1,0 +1,66 @@
+"""Gradient-free training of cooperating agents on a directed graph.
+
+The names in `__all__` are the public interface; the modules that define them are private.
+They load on first use, so that `--help` does not wait for torch.
+"""
+
+# ruff: noqa: F405
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from marl_zoo._api import *  # noqa: F403
+
+__all__ = [
+    "MLP",
+    "RBF",
+    "ActionOracle",
+    "Antithetic",
+    "Consensus",
+    "DivergedError",
+    "Downstream",
+    "Edge",
+    "Environment",
+    "GaussianRBF",
+    "Global",
+    "Graph",
+    "Influence",
+    "InputError",
+    "LightCone",
+    "Linear",
+    "Local",
+    "Noise",
+    "OnePoint",
+    "Oracle",
+    "Policy",
+    "Residual",
+    "Slots",
+    "Trainer",
+    "Truncated",
+    "TwoPoint",
+    "Value",
+    "Warehouse",
+    "alternating_ring",
+    "chain",
+    "cluster_learning_graph",
+    "grid",
+    "hundred",
+    "learning_graph",
+    "nine",
+    "random_dag",
+    "read_graph",
+    "ring",
+    "scale_free",
+    "tree",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        return getattr(importlib.import_module("marl_zoo._api"), name)
+    raise AttributeError(f"module 'marl_zoo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

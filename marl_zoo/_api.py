@@ -1,0 +1,39 @@
+"""Where each public name is defined."""
+
+# ruff: noqa: F401
+
+from marl_zoo.envs.base import Environment
+from marl_zoo.envs.noise import Noise
+from marl_zoo.envs.slots import Slots
+from marl_zoo.envs.warehouse import Warehouse
+from marl_zoo.errors import DivergedError, InputError
+from marl_zoo.graphs import (
+    Graph,
+    Influence,
+    alternating_ring,
+    chain,
+    cluster_learning_graph,
+    grid,
+    hundred,
+    learning_graph,
+    nine,
+    random_dag,
+    read_graph,
+    ring,
+    scale_free,
+    tree,
+)
+from marl_zoo.learning.oracles import ActionOracle, Antithetic, OnePoint, Oracle, Residual, TwoPoint
+from marl_zoo.learning.trainer import Trainer
+from marl_zoo.learning.values import (
+    Consensus,
+    Downstream,
+    Global,
+    LightCone,
+    Local,
+    Truncated,
+    Value,
+)
+from marl_zoo.policies.base import Policy
+from marl_zoo.policies.layered import MLP, Edge, Linear
+from marl_zoo.policies.rbf import RBF, GaussianRBF

@@ -1,0 +1,1 @@
+"""Statistics, variance, theory, plots and the report."""

@@ -1,0 +1,1 @@
+"""Batched dynamics and rewards, one file an environment."""

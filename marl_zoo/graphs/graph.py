@@ -1,0 +1,157 @@
+"""A coordination graph as index arrays, which is what environments and values work with."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from marl_zoo.errors import InputError, suggest
+from marl_zoo.graphs.clusters import Clusters
+from marl_zoo.graphs.readers import clean_graph
+from marl_zoo.graphs.sparse import Pool, starts
+
+Columns = Mapping[str, Sequence[Any]]
+
+
+class Graph:
+    """Agents 0..agents-1 in the networkx graph's node order, and edges sorted by sender.
+
+    Attributes:
+        names: each agent's name, as text.
+        agents: their number.
+        edges: [2, edge], the senders and the receivers.
+        notes: what reading the graph found, for the user.
+    """
+
+    def __init__(self, graph: nx.Graph) -> None:
+        if not isinstance(graph, nx.Graph):
+            raise InputError(f"A graph must be a networkx graph, not {type(graph).__name__}.")
+        graph = clean_graph(graph)
+        index = {node: i for i, node in enumerate(graph)}
+        ends = (index[node] for edge in graph.edges for node in edge)
+        edges = np.fromiter(ends, np.int64).reshape(-1, 2).T
+        order = np.lexsort(edges[::-1])
+        by_edge = _columns([data for _, _, data in graph.edges(data=True)])
+        self._fill(
+            [str(node) for node in graph],
+            edges[:, order],
+            _columns([data for _, data in graph.nodes(data=True)]),
+            {name: [column[e] for e in order] for name, column in by_edge.items()},
+        )
+        self.notes = list(graph.graph.get("notes", ()))
+        if len(set(self.names)) < self.agents:
+            twin = next(name for i, name in enumerate(self.names) if self.index(name) != i)
+            raise InputError(f"Two nodes are both written {twin!r}. Rename one of them.")
+
+    def _fill(self, names: list[str], edges: np.ndarray, nodes: Columns, links: Columns) -> None:
+        self.names, self.agents = names, len(names)
+        self.edges = np.ascontiguousarray(edges, np.int64)
+        self._node_columns, self._edge_columns = nodes, links
+        self.notes = []
+        # A rank's part of a split graph overrides these three, and the four methods at the end.
+        self._whole = self
+        self._ids = np.arange(self.agents)
+        self._owned = np.ones(self.agents, bool)
+
+    def index(self, name: Hashable) -> int:
+        """The number of the agent with this name."""
+        try:
+            return self._index[str(name)]
+        except KeyError:
+            hint = suggest(str(name), self.names[:10_000])
+            raise InputError(f"The graph has no agent named {str(name)!r}.{hint}") from None
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.names)}
+
+    @property
+    def both_ways(self) -> np.ndarray:
+        """[2, 2 * edge]: every edge and its reverse."""
+        return np.hstack([self.edges, self.edges[::-1]])
+
+    @cached_property
+    def _clusters(self) -> Clusters:
+        return Clusters(self.agents, self.edges)
+
+    @property
+    def clusters(self) -> np.ndarray:
+        """[agent]: each agent's cluster, numbered from 0 in order of their first agents."""
+        return self._clusters.of_agent
+
+    @cached_property
+    def _out_start(self) -> np.ndarray:
+        return starts(np.bincount(self.edges[0], minlength=self.agents))
+
+    def node_values(self, column: str, default: float = 0.0) -> np.ndarray:
+        """[agent]: a numeric node attribute, with `default` where it is unset."""
+        return _numbers(self._node_columns, column, default, self.agents)
+
+    def edge_values(self, column: str, default: float = 0.0) -> np.ndarray:
+        """[edge]: a numeric edge attribute, with `default` where it is unset."""
+        return _numbers(self._edge_columns, column, default, self.edges.shape[1])
+
+    def to_networkx(self) -> nx.DiGraph:
+        def attributes(columns: Columns, row: int) -> dict[str, Any]:
+            return {key: cells[row] for key, cells in columns.items() if cells[row] is not None}
+
+        graph = nx.DiGraph()
+        for i, name in enumerate(self.names):
+            graph.add_nodes_from([(name, attributes(self._node_columns, i))])
+        for e, (i, j) in enumerate(self.edges.T):
+            graph.add_edges_from([(self.names[i], self.names[j], attributes(self._edge_columns, e))])
+        return graph
+
+    def _to_tables(self) -> dict[str, Any]:
+        return {
+            "names": self.names,
+            "edges": self.edges.tolist(),
+            "node_columns": self._node_columns,
+            "edge_columns": self._edge_columns,
+        }
+
+    @staticmethod
+    def _from_tables(tables: Mapping[str, Any]) -> "Graph":
+        graph = Graph.__new__(Graph)
+        edges = np.array(tables["edges"], np.int64).reshape(2, -1)
+        if edges.size and not 0 <= edges.min() <= edges.max() < len(tables["names"]):
+            raise ValueError("an edge refers to an agent that is not listed")
+        graph._fill(tables["names"], edges, tables["node_columns"], tables["edge_columns"])
+        return graph
+
+    def _share_agents(self, x: Any) -> None:
+        """Fill the rows of x[agent, ...] that belong to other ranks. A whole graph has none."""
+
+    def _share_edges(self, x: Any) -> None:
+        """Fill the rows of x[edge, ...] that other ranks' agents send on."""
+
+    def _pool(self, group: np.ndarray, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from x[agent, batch] to its float64 sums [wanted group, batch].
+
+        group[agent] covers the whole graph, so the sums include other ranks' agents.
+        """
+        return Pool(group, wanted)
+
+    def _fetch(self, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from x[agent, batch] to the rows `wanted`: all of ours, and maybe others'."""
+        return lambda x: x
+
+
+def as_graph(graph: nx.Graph | Graph) -> Graph:
+    return graph if isinstance(graph, Graph) else Graph(graph)
+
+
+def _columns(rows: list[Mapping[Any, Any]]) -> dict[str, list[Any]]:
+    keys = dict.fromkeys(key for row in rows if row for key in row)
+    return {str(key): [row.get(key) for row in rows] for key in keys}
+
+
+def _numbers(columns: Columns, name: str, default: float, size: int) -> np.ndarray:
+    if name not in columns:
+        return np.full(size, float(default))
+    try:
+        return np.array([default if cell is None else float(cell) for cell in columns[name]])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The graph's column {name!r} is not numeric: {error}.") from error

@@ -1,0 +1,117 @@
+"""Moving goods along edges: the steps of `warehouse` and `supply`.
+
+Edges are sorted by sender, so agent i sends on edges out_start[i]:out_start[i + 1] and receives on
+in_edge[in_start[i]:in_start[i + 1]]. The batch is [copy * sample]; copies share their noise.
+"""
+
+import numpy as np
+from numba import prange
+
+from marl_zoo.kernels.functions import exp, maximum, minimum, sin
+from marl_zoo.kernels.lanes import LANES, Lanes, fill, fma, load, store
+from marl_zoo.kernels.launch import inline, parallel, share
+from marl_zoo.kernels.random import derive, normal, uniform
+
+
+@parallel
+def ship(
+    parts: int,
+    action_start: np.ndarray,
+    out_start: np.ndarray,
+    floor: float,
+    capacity: np.ndarray,
+    stock: np.ndarray,
+    logits: np.ndarray,
+    flow: np.ndarray,
+) -> None:
+    """flow = min(softmax share * max(stock, floor), capacity). An agent's first logit is "keep"."""
+    for part in prange(parts):
+        low, high = share(action_start, part, parts)
+        for i in range(low, high):
+            keep, choices = action_start[i], action_start[i + 1] - action_start[i]
+            if choices == 0:
+                continue
+            edge = out_start[i] - 1
+            for b in range(0, flow.shape[1], LANES):
+                top = load(logits, keep, b)
+                for k in range(1, choices):
+                    top = maximum(top, load(logits, keep + k, b))
+                weights = exp(load(logits, keep, b) - top)
+                for k in range(1, choices):
+                    weight = exp(load(logits, keep + k, b) - top)
+                    weights = weights + weight
+                    store(flow, edge + k, b, weight)
+                unit = maximum(load(stock, i, b), floor) / weights
+                for e in range(edge + 1, edge + choices):
+                    store(flow, e, b, minimum(load(flow, e, b) * unit, capacity[e]))
+
+
+@inline
+def _agent_key(key: int, agent: int) -> int:
+    """As `random.draw` keys an agent's first row."""
+    return derive(derive(key, agent), 0)
+
+
+@inline
+def _demand(z: Lanes, terms: tuple[float, float, float]) -> Lanes:
+    level, phase, spread = terms
+    return fma(z, spread, (1.0 - sin(z * phase)) * level)
+
+
+@parallel
+def warehouse_reset(
+    parts: int,
+    agents: np.ndarray,
+    keys: tuple[int, int],
+    samples: tuple[int, int],
+    demand: tuple[float, float, float],
+    jitter: float,
+    signals: np.ndarray,
+) -> None:
+    """Signal i is agent i's stock, and signal agents + i its demand. `samples` is (first, width)."""
+    count = len(agents)
+    first, width = samples
+    for i in prange(count):
+        for b in range(0, width, LANES):
+            coming = _demand(normal(_agent_key(keys[0], agents[i]), first + b), demand)
+            stock = fma(uniform(_agent_key(keys[1], agents[i]), first + b) * 2.0 - 1.0, jitter, 1.0)
+            for column in range(b, signals.shape[1], width):
+                store(signals, i, column, stock)
+                store(signals, count + i, column, coming)
+
+
+@parallel
+def warehouse_step(
+    parts: int,
+    out_start: np.ndarray,
+    in_start: np.ndarray,
+    in_edge: np.ndarray,
+    agents: np.ndarray,
+    key: int,
+    samples: tuple[int, int],
+    demand: tuple[float, float, float],
+    discount: float,
+    flow: np.ndarray,
+    signals: np.ndarray,
+    rewards: np.ndarray,
+) -> None:
+    """Add the reward, update the stock and draw the next step's demand."""
+    count = len(agents)
+    first, width = samples
+    for part in prange(parts):
+        low, high = share(in_start, part, parts)
+        for i in range(low, high):
+            agent_key = _agent_key(key, agents[i])
+            for b in range(0, width, LANES):
+                coming = _demand(normal(agent_key, first + b), demand)
+                for column in range(b, signals.shape[1], width):
+                    stock = load(signals, i, column)
+                    short = minimum(stock, 0.0)
+                    store(rewards, i, column, fma(short * short, -discount, load(rewards, i, column)))
+                    net = fill(0.0)
+                    for e in range(out_start[i], out_start[i + 1]):
+                        net = net - load(flow, e, column)
+                    for n in range(in_start[i], in_start[i + 1]):
+                        net = net + load(flow, in_edge[n], column)
+                    store(signals, i, column, stock + net - load(signals, count + i, column))
+                    store(signals, count + i, column, coming)

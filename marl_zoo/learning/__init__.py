@@ -1,0 +1,1 @@
+"""Values, oracles, rollouts and the trainer. Nothing here knows files or Hydra."""

@@ -1,0 +1,133 @@
+"""Rolling out many perturbed policies at once, in torch."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from marl_zoo.envs.base import Environment, Rule, State
+from marl_zoo.envs.noise import Noise
+from marl_zoo.errors import InputError
+from marl_zoo.policies.base import Policy
+
+
+class Step(NamedTuple):
+    state: State  # Before the step.
+    action: Tensor
+    reward: Tensor  # Not discounted.
+    next_state: State
+
+
+def play(env: Environment, rule: Rule, noise: Noise) -> Iterator[Step]:
+    """The steps of a batch of episodes."""
+    state = env.reset(noise._at(-1))
+    for t in range(env.horizon):
+        action = rule(state)
+        require_shape("The policy's action", action, env.actions.size, noise.batch)
+        next_state, reward = env.step(state, action, t, noise._at(t))
+        require_shape("The reward", reward, env.graph.agents, noise.batch)
+        yield Step(state, action, reward, next_state)
+        state = next_state
+
+
+def rollout(env: Environment, rule: Rule, noise: Noise, timed: bool = False) -> Tensor:
+    """Discounted rewards[t, agent, batch]; unless `timed`, summed into a single t."""
+    rewards = (env.gamma**t * step.reward for t, step in enumerate(play(env, rule, noise)))
+    return torch.stack(list(rewards)) if timed else sum(rewards, next(rewards))[None]
+
+
+def follow(env: Environment, policy: Policy, theta: Tensor | None = None) -> Rule:
+    """The rule that a policy gives, at theta[parameter, batch] or at its own parameters."""
+
+    def rule(state: State) -> Tensor:
+        observation = env.observe(state)
+        require_shape("The observation", observation, env.observations.size)
+        return policy.act(observation) if theta is None else policy(observation, theta)
+
+    return rule
+
+
+def require_shape(what: str, x: Tensor, rows: int, batch: int | None = None) -> None:
+    if not isinstance(x, Tensor) or x.ndim != 2 or len(x) != rows or batch not in (None, x.shape[1]):
+        found = f"shape {list(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
+        raise InputError(
+            f"{what} must be a tensor of shape [{rows}, {batch or 'batch'}], with the batch last, "
+            f"not {found}."
+        )
+
+
+class Rollouts:
+    """Perturbs the parameters. The three steps of an epoch that depend on the backend."""
+
+    backend = "torch"
+    granule = 1  # Directions come in multiples of this at no extra cost.
+
+    def __init__(self, env: Environment, policy: Policy) -> None:
+        self.env, self.policy = env, policy
+
+    def draw(self, noise: Noise) -> Any:
+        """The directions u[parameter, direction]."""
+        return noise.normal(self.policy.layout)
+
+    def run(self, u: Any, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
+        """rewards[t, agent, offset * direction] at theta + offset * u."""
+        theta = torch.cat([self.policy.theta[:, None] + offset * u for offset in offsets], 1)
+        return rollout(self.env, follow(self.env, self.policy, theta), noise, timed)
+
+    def project(self, weights: Tensor, u: Any) -> Tensor:
+        """[parameter]: the sum over directions of weights[agent, direction] * u."""
+        return (weights[self.policy.layout.owner] * u).sum(1)
+
+    def returns(self, noise: Noise) -> Tensor:
+        """[agent, batch], unperturbed."""
+        return rollout(self.env, follow(self.env, self.policy), noise)[0]
+
+    def floats_per_rollout(self) -> int:
+        """Generous, because torch keeps several temporaries of each size."""
+        env = self.env
+        rows = env.observations.size + env.actions.size + env.graph.agents
+        return 5 * self.policy.layout.size + 12 * rows + 3 * env._extra_rows
+
+    def threads(self, batch: int) -> AbstractContextManager[None]:
+        return nullcontext()
+
+
+class _ActionNoise(NamedTuple):
+    draws: list[Tensor]  # [action, direction] for each step
+    observations: list[Tensor]  # [observation, direction] along the perturbed rollouts
+
+
+class ActionRollouts(Rollouts):
+    """Perturbs the actions. The direction in parameter space is sum_t Jacobian(o_t)^T u_t."""
+
+    def draw(self, noise: Noise) -> _ActionNoise:
+        steps = range(self.env.horizon)
+        return _ActionNoise([noise._at(t).normal(self.env.actions) for t in steps], [])
+
+    def run(self, u: _ActionNoise, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
+        def rule(state: State) -> Tensor:
+            observation, draw = self.env.observe(state), u.draws[len(u.observations)]
+            u.observations.append(observation[:, : draw.shape[1]].clone())
+            return self.policy.act(observation) + torch.cat([by * draw for by in offsets], 1)
+
+        return rollout(self.env, rule, noise, timed)
+
+    def project(self, weights: Tensor, u: _ActionNoise) -> Tensor:
+        theta, weights = self.policy.theta, weights[self.env.actions.owner]
+        total = torch.zeros_like(theta)
+        for observation, draw in zip(u.observations, u.draws, strict=True):
+            with torch.enable_grad():
+                action = self.policy.act(observation)
+            if not action.requires_grad:
+                raise InputError(
+                    f"oracle=action needs a differentiable policy, and {type(self.policy).__name__}"
+                    " is not. Use oracle=antithetic."
+                )
+            total += torch.autograd.grad(action, theta, weights * draw)[0]
+        return total
+
+    def floats_per_rollout(self) -> int:
+        kept = self.env.horizon * (self.env.observations.size + self.env.actions.size)
+        return super().floats_per_rollout() + kept

@@ -1,0 +1,1 @@
+"""Policies as `nn.Module`s, and their layers."""

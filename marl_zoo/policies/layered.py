@@ -1,0 +1,129 @@
+"""Policies made of linear layers, with separate weights for each agent: linear, edge and MLP."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from marl_zoo.envs.base import Environment
+from marl_zoo.envs.noise import Noise, Stream
+from marl_zoo.envs.slots import Slots
+from marl_zoo.errors import InputError, require_count
+from marl_zoo.graphs.sparse import ranges, starts
+from marl_zoo.policies.base import Policy, dense
+
+
+class SparseLinear(nn.Module):
+    """Output k is theta[first[k]] plus the next fan_in[k] parameters times its rows of `source`."""
+
+    bias: Tensor
+    weight: Tensor
+    source: Tensor
+    target: Tensor
+
+    def __init__(
+        self, inputs: Slots, outputs: Slots, first: np.ndarray, fan_in: np.ndarray, source: np.ndarray
+    ) -> None:
+        super().__init__()
+        self.inputs, self.outputs, self.start = inputs, outputs, starts(fan_in)
+        indices = {
+            "bias": first,
+            "weight": ranges(first + 1, fan_in),
+            "source": source,
+            "target": np.repeat(np.arange(outputs.size), fan_in),
+        }
+        for name, index in indices.items():
+            self.register_buffer(name, torch.from_numpy(index), persistent=False)
+
+    def forward(self, x: Tensor, theta: Tensor) -> Tensor:
+        """x[input, batch], theta[parameter, batch or 1] -> [output, batch]"""
+        bias = theta[self.bias].expand(-1, x.shape[1])
+        return bias.index_add(0, self.target, theta[self.weight] * x[self.source])
+
+    def agent(self, i: int, theta: Tensor, offset: int) -> nn.Linear:
+        """Agent i's part as a dense layer, given its parameters, which begin at `offset`."""
+        inputs, outputs = self.inputs.rows(i), self.outputs.rows(i)
+        terms = slice(self.start[outputs.start], self.start[outputs.stop])
+        weight = torch.zeros(outputs.stop - outputs.start, inputs.stop - inputs.start)
+        place = self.target[terms].cpu() - outputs.start, self.source[terms].cpu() - inputs.start
+        weight[place] = theta[self.weight[terms].cpu() - offset]
+        return dense(weight, theta[self.bias[outputs].cpu() - offset])
+
+
+class Layered(Policy):
+    """Linear layers with tanh between them."""
+
+    layers: Sequence[SparseLinear]
+
+    def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
+        x = self.layers[0](observation, theta)
+        for layer in self.layers[1:]:
+            x = layer(x.tanh(), theta)
+        return x
+
+    def _agent(self, i: int, theta: Tensor) -> nn.Module:
+        parts = [layer.agent(i, theta, self.layout.rows(i).start) for layer in self.layers]
+        return nn.Sequential(*[step for part in parts for step in (part, nn.Tanh())][:-1])
+
+    def _keep(self, layers: list[SparseLinear]) -> None:
+        self.layers = nn.ModuleList(layers)  # type: ignore[assignment]
+
+
+class MLP(Layered):
+    """Dense layers of the `hidden` sizes. The last layer starts at zero, so actions do too.
+
+    Args:
+        seed: for the hidden layers' starting weights.
+    """
+
+    def __init__(self, env: Environment, hidden: Sequence[int] = (16,), seed: int = 0) -> None:
+        if isinstance(hidden, str) or not isinstance(hidden, Sequence):
+            raise InputError(f"hidden must be a list of layer sizes such as [16], not {hidden!r}.")
+        deciding = env.actions.sizes > 0
+        widths = [deciding * require_count("A hidden size", size) for size in hidden]
+        pairs = list(zip([env.observations.sizes, *widths], [*widths, env.actions.sizes], strict=True))
+        counts = [(inputs + 1) * outputs for inputs, outputs in pairs]
+        super().__init__(env, sum(counts))
+        slots = [env.observations, *map(Slots, widths), env.actions]
+        layers, offset = [], self.layout._start[:-1]
+        for inputs, outputs, count in zip(slots, slots[1:], counts, strict=False):
+            owner = outputs._owner
+            fan_in, place = inputs.sizes[owner], np.arange(outputs.size) - outputs._start[owner]
+            first, source = offset[owner] + place * (fan_in + 1), ranges(inputs._start[owner], fan_in)
+            layers.append(SparseLinear(inputs, outputs, first, fan_in, source))
+            offset = offset + count
+        self._keep(layers)
+        if hidden:
+            noise = Noise(env.graph, require_count("seed", seed, 0), Stream.SETUP)
+            drawn = noise.normal(self.layout)[:, 0]
+            for layer in layers[:-1]:
+                fan = torch.as_tensor(np.diff(layer.start))[layer.target]
+                self.theta.data[layer.weight] = drawn[layer.weight] / fan.sqrt()
+
+
+class Linear(MLP):
+    """Each action is a bias plus a weight on each of the agent's observations."""
+
+    def __init__(self, env: Environment) -> None:
+        super().__init__(env, hidden=())
+
+
+class Edge(Layered):
+    """Each action is a bias plus weights on what its sender and its receiver show.
+
+    Parameters grow with the number of edges, so hubs cost no more than their share.
+    """
+
+    def __init__(self, env: Environment) -> None:
+        seen, actions, agents = env.observations, env.actions, env.graph.agents
+        views = seen._owner * agents + seen.about
+        order = np.argsort(views, kind="stable")
+        wanted = actions._owner[:, None] * agents + np.stack([actions._owner, actions.about], 1)
+        first, last = (np.searchsorted(views[order], wanted, side) for side in ("left", "right"))
+        found = last - first
+        found[actions.about == actions._owner, 1] = 0  # The sender is the receiver: count it once.
+        fan_in = found.sum(1)
+        super().__init__(env, np.bincount(actions._owner, fan_in + 1, agents))
+        source = order[ranges(first.ravel(), found.ravel())]
+        self._keep([SparseLinear(seen, actions, starts(fan_in + 1)[:-1], fan_in, source)])

@@ -1,0 +1,97 @@
+"""Policies on radial basis functions: the paper's, and the usual Gaussian kind."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from marl_zoo.envs.base import Environment
+from marl_zoo.envs.slots import Slots
+from marl_zoo.errors import InputError, require_count, require_number
+from marl_zoo.policies.base import Policy, dense
+
+
+class RBFLayer(nn.Module):
+    """Each agent's squared distances to its centres [observation, centre].
+
+    With decay[agent], the Gaussians exp(-decay * squared distance).
+    """
+
+    centres: Tensor
+    decay: Tensor | None
+
+    def __init__(self, slots: Slots, centres: Tensor, decay: Tensor | None = None) -> None:
+        super().__init__()
+        self.slots = slots
+        self.register_buffer("centres", centres, persistent=False)
+        self.register_buffer("decay", decay, persistent=False)
+
+    def forward(self, observation: Tensor) -> Tensor:
+        """[observation, batch] -> [agent, centre, batch]"""
+        squares = self.slots.sum((observation[:, None] - self.centres[..., None]).square())
+        return squares if self.decay is None else (-self.decay[:, None, None] * squares).exp()
+
+
+class _OneAgent(RBFLayer):
+    def forward(self, observation: Tensor) -> Tensor:
+        """[..., observation] -> [..., centre]"""
+        features = super().forward(observation.reshape(-1, observation.shape[-1]).T)
+        return features[0].T.reshape(*observation.shape[:-1], -1)
+
+
+class RBF(Policy):
+    """The paper's policy: action k of agent i is -z, z = sum_l |o_i - c_il|^2 theta_ikl.
+
+    Args:
+        centres: how many to spread evenly from the low end of the observation range to the high
+            end, or the centres themselves as a tensor [observation, centre].
+    """
+
+    def __init__(self, env: Environment, centres: int | Tensor = 5) -> None:
+        given = isinstance(centres, Tensor)
+        if isinstance(centres, Tensor):
+            if centres.ndim != 2 or len(centres) != env.observations.size:
+                raise InputError(f"centres must have the shape [{env.observations.size}, centres].")
+            count = centres.shape[1]
+        else:
+            count = require_count("centres", centres)
+        super().__init__(env, env.actions.sizes * count)
+        points = torch.as_tensor(centres).float() if given else spread(env.observations, count)
+        self.features = RBFLayer(env.observations, points)
+
+    def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
+        features = self.features(observation)[self.actions.owner]
+        return -(features * theta.unflatten(0, features.shape[:2])).sum(1)
+
+    def _agent(self, i: int, theta: Tensor) -> nn.Module:
+        centres = self.features.centres[self.observations.rows(i)].cpu().clone()
+        decay = self.features.decay
+        layer = _OneAgent(
+            Slots([len(centres)]), centres, None if decay is None else decay[[i]].cpu()
+        )
+        return nn.Sequential(layer, dense(-theta.view(-1, centres.shape[1])))
+
+
+class GaussianRBF(RBF):
+    """`RBF` with the features exp(-|o - c|^2 / (2 s^2)).
+
+    Args:
+        width: s, as a share of the diagonal of the agent's observation range.
+    """
+
+    def __init__(self, env: Environment, centres: int | Tensor = 5, width: float = 0.25) -> None:
+        super().__init__(env, centres)
+        slots = env.observations
+        diagonal = slots.sum(torch.as_tensor(slots.high - slots.low).to(slots.owner.device) ** 2)
+        variance = require_number("width", width, above=True) ** 2 * diagonal
+        self.features.decay = 0.5 / torch.where(variance > 0, variance, 1)
+
+
+def line(slots: Slots, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """middle[observation], half[observation] and positions[centre] of evenly spread centres."""
+    positions = np.linspace(-1, 1, count) if count > 1 else np.zeros(1)
+    return (slots.high + slots.low) / 2, (slots.high - slots.low) / 2, positions.astype(np.float32)
+
+
+def spread(slots: Slots, count: int) -> Tensor:
+    middle, half, positions = line(slots, count)
+    return torch.from_numpy(middle[:, None] + half[:, None] * positions)

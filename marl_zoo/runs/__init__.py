@@ -1,0 +1,1 @@
+"""Run folders: config, checkpoint, TensorBoard and progress."""
