@@ -1,0 +1,123 @@
+"""Chooses the reader for a file."""
+
+import os
+import re
+from pathlib import Path
+
+import networkx as nx
+
+from marl_zoo.errors import InputError
+from marl_zoo.graphs.readers.build import build
+from marl_zoo.graphs.readers.delimited import split_rows
+from marl_zoo.graphs.readers.dot import read_dot
+from marl_zoo.graphs.readers.gml import read_gml
+from marl_zoo.graphs.readers.graphml import read_graphml
+from marl_zoo.graphs.readers.listing import Listing, show, some
+from marl_zoo.graphs.readers.node_link import read_node_link
+from marl_zoo.graphs.readers.pajek import read_pajek
+from marl_zoo.graphs.readers.tables import read_edge_table, read_node_table
+from marl_zoo.graphs.readers.text import decode, read_bytes
+from marl_zoo.graphs.readers.workbook import Workbook
+
+_TABLES = (".csv", ".tsv", ".tab", ".txt", ".edges", ".edgelist", ".el", ".dat", "")
+_WORKBOOKS = (".xlsx", ".xlsm")
+# Each reader with its extensions, and how a file starts that gives it away under another one.
+_READERS = [
+    (read_graphml, (".graphml", ".xml"), r"<\?xml|<graphml"),
+    (read_gml, (".gml",), r'graph\s*\[|creator\s+"'),
+    (read_dot, (".dot", ".gv"), r"(strict\s+)?(di)?graph\b[^{\n]*\s*\{"),
+    (read_pajek, (".net", ".paj", ".pajek"), r"\*(vertices|network)\s"),
+    (read_node_link, (".json",), r'\{\s*"'),
+]
+
+
+def read_graph(
+    path: str | os.PathLike,
+    nodes_path: str | os.PathLike | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> nx.DiGraph:
+    """Read a network file, and optionally a table of its nodes; see docs/network-files.md.
+
+    `encoding` and `decimal` ("." or ",") settle files that can be read in two ways.
+    The result's `graph["notes"]` lists what was read, assumed and dropped.
+    """
+    decimal = {"point": ".", "dot": ".", "comma": ","}.get(str(decimal), decimal)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal= must be '.' (or point) or ',' (or comma), not {decimal!r}.")
+    # A command line hands over encoding=1252 as a number.
+    encoding = None if encoding is None else str(encoding)
+    file, nodes_file = _as_path(path), None if nodes_path is None else _as_path(nodes_path)
+    listing, content = _open(file, encoding)
+    table = None
+    if isinstance(content, Workbook):
+        if nodes_file is not None and nodes_file.absolute() == file.absolute():
+            nodes_file = None
+        rows, listing = content.take("edge")
+        read_edge_table(rows, listing)
+        if nodes_file is None and content.candidates("node"):
+            rows, table = content.take("node")
+            read_node_table(rows, table, listing.names())
+        listing.notes += content.notes()
+    else:
+        _read_text(content, file.suffix.lower(), listing)
+    if nodes_file is not None:
+        table = _read_nodes(nodes_file, encoding, listing.names())
+    graph = build(listing, table, decimal)
+    if table is None:
+        graph.graph["notes"] += _doubts(graph, listing)
+    return graph
+
+
+def _as_path(path: str | os.PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or not str(path).strip():
+        raise InputError(f"Expected the path of a network file, not {path!r}.")
+    # Unlike Path.expanduser, this leaves a name such as ~$edges.xlsx alone.
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def _open(path: Path, encoding: str | None) -> tuple[Listing, Workbook | str]:
+    data, listing = read_bytes(path), Listing(path.name)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise listing.error(None, "this is an old or password-protected workbook. Save it as xlsx.")
+    if data.startswith(b"PK\x03\x04") or (data and path.suffix.lower() in _WORKBOOKS):
+        return listing, Workbook(data, listing)
+    return listing, decode(data, encoding, listing)
+
+
+def _read_text(text: str, suffix: str, listing: Listing) -> None:
+    start = text[:1000].lstrip()
+    readers = [read for read, suffixes, _ in _READERS if suffix in suffixes]
+    readers += [read for read, _, opening in _READERS if re.match(opening, start, re.IGNORECASE)]
+    if readers:
+        readers[0](text, listing)
+    elif suffix in _TABLES:
+        read_edge_table(split_rows(text, listing, edges=True), listing)
+    else:
+        known = [*_TABLES[:4], _WORKBOOKS[0], *(suffixes[0] for _, suffixes, _ in _READERS)]
+        raise listing.error(None, f"unknown format {suffix}. Use one of {', '.join(known)}.")
+
+
+def _read_nodes(path: Path, encoding: str | None, sites: set[str]) -> Listing:
+    table, content = _open(path, encoding)
+    if isinstance(content, Workbook):
+        rows, table = content.take("node")
+        table.notes += content.notes()
+    elif any(path.suffix.lower() in suffixes for _, suffixes, _ in _READERS):
+        raise table.error(None, "the nodes must be a table. Save them as CSV, TSV or xlsx.")
+    else:
+        rows = split_rows(content, table, edges=False)
+    read_node_table(rows, table, sites)
+    return table
+
+
+def _doubts(graph: nx.DiGraph, listing: Listing) -> list[str]:
+    """Names that may be slips, where no node table is there to catch them."""
+    first: dict[str, str] = {}
+    twins = [name for name in graph if first.setdefault(name.casefold(), name) != name]
+    pairs = [f"{show(first[name.casefold()])} and {show(name)}" for name in twins[:4]]
+    doubts = {
+        "different sites, though only letter case differs": pairs,
+        "# is read as part of the name": [show(name) for name in graph if " # " in name],
+    }
+    return [f"{listing.name}: {what}: {some(names, 3)}" for what, names in doubts.items() if names]

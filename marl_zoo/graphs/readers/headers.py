@@ -1,0 +1,53 @@
+"""Recognises the header of an edge table or a node table."""
+
+import re
+from collections.abc import Container, Iterable
+
+from marl_zoo.graphs.readers.columns import NODE_COLUMNS, canonical, near_miss, squash
+
+# How many rows from the top a header is looked for.
+HEADER_ROWS = 50
+
+_SOURCE, _TARGET = (
+    re.compile(f"(node|site|ship)?({words})(node|site|location)?(id|name)?")
+    for words in ("source|from|origin|src", "target|to|destination|dst|dest|tgt")
+)
+# These could be sites as well, so they make a header only in a table with no such site.
+_LOOSE_PAIRS = [
+    *(("u", "v"), ("node1", "node2"), ("tail", "head"), ("start", "end"), ("parent", "child")),
+    *(("sender", "receiver"), ("supplier", "customer"), ("source", "sink"), ("von", "nach")),
+]
+_NAME = re.compile("((node|site|vertex|agent|location|facility|warehouse)s?)?(id|name)?|label")
+
+
+def end_columns(cells: Iterable[str]) -> tuple[list[int], list[int]]:
+    """The positions of the headings that mean source, and of those that mean target."""
+    words = [squash(cell) for cell in cells]
+    sources = [i for i, word in enumerate(words) if _SOURCE.fullmatch(word)]
+    targets = [i for i, word in enumerate(words) if _TARGET.fullmatch(word)]
+    return sources, targets
+
+
+def is_edge_header(cells: list[str]) -> bool:
+    return all(end_columns(cells))
+
+
+def loose_end_columns(cells: list[str]) -> tuple[int, int] | None:
+    words = [squash(cell) for cell in cells]
+    pairs = ((words.index(a), words.index(b)) for a, b in _LOOSE_PAIRS if a in words and b in words)
+    return next(pairs, None)
+
+
+def is_name_heading(cell: str) -> bool:
+    word = squash(cell)
+    return bool(word and _NAME.fullmatch(word))
+
+
+def node_heading_count(cells: list[str], sites: Container[str] = ()) -> int:
+    """How many of `cells` read as headings of a node table."""
+    return sum(
+        bool(canonical(cell) or near_miss(cell, NODE_COLUMNS))
+        or (is_name_heading(cell) and cell not in sites)
+        for cell in cells[:100]
+        if cell
+    )
