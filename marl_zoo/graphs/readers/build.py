@@ -112,7 +112,9 @@ def _add_edges(
         repeated = False
         for pair in ((u, v), (v, u)) if both_ways else ((u, v),):
             if not graph.has_edge(*pair):
-                graph.add_edges_from([(*pair, data)])
+                graph.add_edge(*pair)
+                if data:
+                    graph.get_edge_data(*pair).update(data)
             elif clash := repeats.compare(graph.edges[pair], data):
                 same = (e for e in listing.edges if e[1:3] == pair or (e[4] and e[2:0:-1] == pair))
                 raise repeats.error(place, next(same)[0], f"edge {show(u)} -> {show(v)}", clash)

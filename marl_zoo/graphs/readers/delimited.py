@@ -10,7 +10,7 @@ from marl_zoo.errors import InputError
 from marl_zoo.graphs.readers.columns import canonical
 from marl_zoo.graphs.readers.headers import HEADER_ROWS, is_edge_header, is_name_heading
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Listing
-from marl_zoo.graphs.readers.tables import Quoted, Row
+from marl_zoo.graphs.readers.rows import Quoted, Row, filled
 
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 # Two names and then a Python dict, as networkx writes them, or a number with a decimal comma.
@@ -31,8 +31,8 @@ def split_rows(text: str, listing: Listing, *, edges: bool) -> list[Row]:
 
 def _find_delimiter(lines: list[str], listing: Listing, edges: bool) -> str:
     """The delimiter that reveals a header, or else the one that splits the most lines."""
-    filled = (line for line in lines if line.strip(" \t,;"))
-    data = (line for line in filled if not line.lstrip().startswith(("# ", "% ")))
+    written = (line for line in lines if line.strip(" \t,;"))
+    data = (line for line in written if not line.lstrip().startswith(("# ", "% ")))
     # A tab beside a comma or semicolon only aligns the columns.
     sample = [re.sub(r"\t?([,;])\t*", r"\1", line[:10_000]) for line in islice(data, HEADER_ROWS)]
     named = listing.name.lower().endswith((".csv", ".tsv"))
@@ -46,7 +46,7 @@ def _find_delimiter(lines: list[str], listing: Listing, edges: bool) -> str:
                 rows += _rows([line], delimiter, listing)
             except InputError:
                 continue
-        split = [cells[:100] for _, cells in rows if len(cells) - cells.count("") > 1]
+        split = [cells[:100] for _, cells in rows if filled(cells) > 1]
         if edges:
             header = any(is_edge_header(cells) for cells in split)
         else:
@@ -105,7 +105,8 @@ def _words(line: str, number: int, listing: Listing) -> list[str]:
 
 def _dict_rows(lines: list[str], listing: Listing) -> list[Row]:
     """Lines like `a b {'cost': 2}` as a table with a header; nothing if they are not such lines."""
-    records, headings = [], {"source": None, "target": None}
+    records: list[tuple[int, dict[str, str]]] = []
+    headings = dict.fromkeys(("source", "target"))
     for number, line in enumerate(lines, 1):
         if not line.strip() or line.lstrip().startswith("# "):
             continue

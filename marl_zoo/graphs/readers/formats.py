@@ -1,7 +1,10 @@
 """Chooses the reader for a file."""
 
+import gc
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import networkx as nx
@@ -31,6 +34,19 @@ _READERS = [
 ]
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes millions of containers and no garbage, so collecting only costs time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def read_graph(
     path: str | os.PathLike,
     nodes_path: str | os.PathLike | None = None,

@@ -23,9 +23,14 @@ _NAME = re.compile("((node|site|vertex|agent|location|facility|warehouse)s?)?(id
 def end_columns(cells: Iterable[str]) -> tuple[list[int], list[int]]:
     """The positions of the headings that mean source, and of those that mean target."""
     words = [squash(cell) for cell in cells]
-    sources = [i for i, word in enumerate(words) if _SOURCE.fullmatch(word)]
-    targets = [i for i, word in enumerate(words) if _TARGET.fullmatch(word)]
-    return sources, targets
+
+    def matching(pattern: re.Pattern[str]) -> list[int]:
+        found = [i for i, word in enumerate(words) if pattern.fullmatch(word)]
+        # Beside source, a source_name only describes it.
+        longer = {words[i] + ending for i in found for ending in ("id", "name")}
+        return [i for i in found if words[i] not in longer]
+
+    return matching(_SOURCE), matching(_TARGET)
 
 
 def is_edge_header(cells: list[str]) -> bool:

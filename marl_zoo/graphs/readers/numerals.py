@@ -12,7 +12,7 @@ PLAIN = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d++)?", re.ASCII)
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _WRITTEN = {
     mark: re.compile(
-        rf"[+-]?(\d*+|[1-9]\d{{0,2}}([{other}{_SPACERS}])\d{{3}}(\2\d{{3}})*+)"
+        rf"[+-]?(\d*+|[1-9]\d{{0,2}}([{other}{_SPACERS}])\d{{3}}(\2\d{{3}})*)"
         rf"([{mark}]\d*+)?([eE][+-]?\d++)?",
         re.ASCII,
     )

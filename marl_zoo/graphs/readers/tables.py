@@ -1,6 +1,7 @@
 """Turns rows of cells, from text or from a sheet, into sites or edges."""
 
 import re
+import sys
 from collections.abc import Iterator
 
 from marl_zoo.graphs.readers import headers
@@ -8,24 +9,18 @@ from marl_zoo.graphs.readers.columns import EDGE_COLUMNS, canonical, near_miss
 from marl_zoo.graphs.readers.headers import HEADER_ROWS
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Attributes, Listing, counted, show, some
 from marl_zoo.graphs.readers.numerals import read_with
+from marl_zoo.graphs.readers.rows import SHEET_ERRORS, Row, filled, without_comments
 from marl_zoo.graphs.readers.text import site_name
 
-# A line or row number, and its cells without surrounding spaces.
-Row = tuple[int, list[str]]
-
-_SHEET_ERRORS = {"#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!", "#NUM!", "#NULL!"}
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _ADD_HEADER = "Start the table with a header that has the columns source and target."
 
 
-class Quoted(str):
-    """A cell that was in quotes, so that a leading # does not make a comment of it."""
-
-
 def read_edge_table(rows: list[Row], listing: Listing) -> None:
-    rows = _without_comments(rows, listing, set(), edges=True)
+    rows = without_comments(rows, listing, set(), edges=True)
     found = [i for i, (_, cells) in enumerate(rows[:HEADER_ROWS]) if headers.is_edge_header(cells)]
     if found:
-        # A title such as "Routes from plants to shops" qualifies too, but the next row is unlike it.
+        # A title such as "Routes from plants to shops" qualifies too, but has its own width.
         top = min(found, key=lambda i: listing.delimiter == " " and _width_changes(rows, i))
         sources, targets = headers.end_columns(rows[top][1])
         if len(sources) > 1 or len(targets) > 1:
@@ -36,7 +31,7 @@ def read_edge_table(rows: list[Row], listing: Listing) -> None:
             )
         ends = sources[0], targets[0]
     else:
-        top = next((i for i, (_, cells) in enumerate(rows) if _filled(cells) > 1), -1)
+        top = next((i for i, (_, cells) in enumerate(rows) if filled(cells) > 1), -1)
         if top < 0:
             raise listing.error(None, f"no row names two sites. {_ADD_HEADER}")
         loose = headers.loose_end_columns(rows[top][1])
@@ -58,8 +53,8 @@ def read_edge_table(rows: list[Row], listing: Listing) -> None:
 
 
 def read_node_table(rows: list[Row], listing: Listing, sites: set[str]) -> None:
-    """`sites` are the names that the edges use: they tell a header from data, and an id from a label."""
-    rows = _without_comments(rows, listing, sites, edges=False)
+    """`sites`, the names that the edges use, tell a header from data and an id from a label."""
+    rows = without_comments(rows, listing, sites, edges=False)
     scores = []
     for _, cells in rows[:HEADER_ROWS]:
         scores.append(headers.node_heading_count(cells, sites))
@@ -70,7 +65,7 @@ def read_node_table(rows: list[Row], listing: Listing, sites: set[str]) -> None:
         raise listing.error(None, "there are no sites. List one in each row.")
     top = scores.index(max(scores))
     if not scores[top]:
-        if any(_filled(cells) > 1 for _, cells in rows):
+        if any(filled(cells) > 1 for _, cells in rows):
             raise listing.error(
                 rows[0][0],
                 "no header says what the columns are. Add one such as node,stock,demand.",
@@ -90,55 +85,18 @@ def read_node_table(rows: list[Row], listing: Listing, sites: set[str]) -> None:
     if column is None:
         raise listing.error(line, "no column names the sites. Add one called node.")
     for line, cells, data in _records(rows, top, (column,), listing):
-        listing.sites.append((line, _name(cells[column], listing, line), data))
-
-
-def _without_comments(rows: list[Row], listing: Listing, sites: set[str], edges: bool) -> list[Row]:
-    marked = {
-        line: cells
-        for line, cells in rows
-        if cells[0][:1] == "#"
-        and not isinstance(cells[0], Quoted)
-        and cells[0] not in _SHEET_ERRORS
-    }
-    if not marked:
-        return rows
-    data = [row for row in rows if row[0] not in marked]
-    names = sites | {cell for _, cells in rows for cell in cells[1:2]} if edges else sites
-    plain = {cell for _, cells in data for cell in cells[:2]} if edges else sites
-    is_header = headers.is_edge_header if edges else lambda c: headers.node_heading_count(c) > 1
-    has_header = any(is_header(cells) for _, cells in data[:HEADER_ROWS])
-    first_line, first = data[0] if data else (0, [])
-    kept, doubtful = [], []
-    for line, cells in marked.items():
-        bare = [cells[0].lstrip("# "), *cells[1:]]
-        bare = bare[1:] if listing.delimiter == " " and not bare[0] else bare
-        if not has_header and line < first_line and len(bare) == len(first) and is_header(bare):
-            kept.append((line, bare))
-            has_header = True
-        elif cells[0] in names and cells[0] != "#":
-            kept.append((line, cells))
-        elif re.fullmatch(r"#\d+", cells[0]) and _filled(cells) > 1 and edges:
-            if bare[0] in plain or cells[1].isdigit():
-                raise listing.error(
-                    line,
-                    f"{show(cells[0])} may be a name or start a comment. "
-                    "Put the name in quotes, or a space after the #.",
-                )
-            kept.append((line, cells))
-        elif cells[0][1:2].strip("# ") and 1 < _filled(cells) <= len(first):
-            doubtful.append(str(line))
-    if doubtful:
-        listing.note(
-            f"skipped as a comment, though shaped like data: {listing.unit} {some(doubtful)}"
-        )
-    return sorted(data + kept, key=lambda row: row[0]) if kept else data
+        name = _name(cells[column], listing, line)
+        if name not in sites and _TOTAL.fullmatch(name):
+            raise listing.error(line, f"{show(name)} looks like a row of totals. Delete the row.")
+        listing.sites.append((line, name, data))
+    if alone := [show(name) for _, name, _ in listing.sites if name not in sites]:
+        listing.note(f"{counted(len(alone), 'site')} with no edge: {some(alone)}")
 
 
 def _missing_header(rows: list[Row], top: int, listing: Listing) -> Row:
     """A header for a table without one, unless its first rows look like a header or a title."""
     line, first = rows[top]
-    rest = [cells for _, cells in rows[top + 1 : top + HEADER_ROWS] if _filled(cells) > 1]
+    rest = [cells for _, cells in rows[top + 1 : top + HEADER_ROWS] if filled(cells) > 1]
 
     def text_above_numbers(i: int) -> bool:
         below = [cells[i] for cells in rest if i < len(cells) and cells[i]]
@@ -176,7 +134,7 @@ def _missing_header(rows: list[Row], top: int, listing: Listing) -> Row:
 def _records(
     rows: list[Row], top: int, keys: tuple[int, ...], listing: Listing
 ) -> Iterator[tuple[int, list[str], Attributes]]:
-    """Each row below the header `rows[top]`, with its cells outside the `keys` columns by heading."""
+    """Each row below the header `rows[top]`, with the cells outside `keys` by heading."""
     header_line, header = rows[top]
     width, short = len(header), []
     listing.limit(header_line or None, width, MAX_COLUMNS, "columns")
@@ -197,7 +155,7 @@ def _records(
             if len(keys) > 1 and len(cells) == width and any(cells[i] in below for i in keys):
                 raise listing.error(
                     line,
-                    "this looks like an edge, but the header comes after it. Move the header to the top.",
+                    "this looks like an edge, but is above the header. Move the header to the top.",
                 )
         listing.note(f"skipped {counted(top, listing.unit)} above the header")
     for line, cells in rows[top + 1 :]:
@@ -206,7 +164,7 @@ def _records(
                 raise listing.error(
                     line,
                     f"{len(cells)} cells, but the table has {counted(width, 'column')}. Add the "
-                    f"missing heading, or quote any name or number that holds {listing.delimiter!r}.",
+                    f"heading, or quote any name or number that holds {listing.delimiter!r}.",
                 )
             if len(cells) <= max(keys) and (listing.delimiter != " " or len(cells) > 1):
                 raise listing.error(
@@ -219,7 +177,8 @@ def _records(
             cells = cells[:width] + [""] * (width - len(cells))
         # Joined files repeat their header.
         if cells != header or not header_line:
-            yield line, cells, {key: cells[i] for i, key in headings.items() if cells[i]}
+            data = {key: cells[i] for i, key in headings.items() if cells[i]} if headings else {}
+            yield line, cells, data
     if short:
         listing.note(f"missing cells taken as blank: {listing.unit} {some(short)}")
 
@@ -235,9 +194,10 @@ def _add_lone_sites(alone: list[tuple[int, str]], listing: Listing) -> None:
 
 
 def _name(cell: str, listing: Listing, line: int) -> str:
-    if cell in _SHEET_ERRORS:
+    if cell in SHEET_ERRORS:
         raise listing.error(line, f"{cell} is a spreadsheet error, not a name. Mend the formula.")
-    return site_name(cell, listing, line)
+    # One object for each name saves memory and comparisons in a long table.
+    return sys.intern(site_name(str(cell), listing, line))
 
 
 def _stands_apart(rows: list[Row], a: int, b: int) -> bool:
@@ -248,10 +208,6 @@ def _stands_apart(rows: list[Row], a: int, b: int) -> bool:
 
 def _width_changes(rows: list[Row], i: int) -> bool:
     return i + 1 < len(rows) and len(rows[i + 1][1]) != len(rows[i][1])
-
-
-def _filled(cells: list[str]) -> int:
-    return len(cells) - cells.count("")
 
 
 def _is_number(cell: str) -> bool:

@@ -19,6 +19,8 @@ _MARKS = {
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["']([\w.-]+)""")
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _UNFIT_FOR_NAME = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
+# Pasted from web pages: spaces that do not break, and one that does not show.
+_LOOKALIKES = str.maketrans("\u00a0\u202f", "  ", "\u200b")
 _NOT_TEXT = "this is not a text file or an xlsx workbook. Unpack it, or save it as CSV or xlsx."
 _SET_ENCODING = "Save it as UTF-8, or name its encoding, as in encoding=cp1251."
 
@@ -57,8 +59,11 @@ def decode(data: bytes, encoding: str | None, listing: Listing) -> str:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # Joined files carry byte-order marks inside, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
-    if _BINARY.search(text):
-        raise listing.error(None, _NOT_TEXT)
+    if control := _BINARY.search(text):
+        if len(_BINARY.findall(text[:4096])) > min(len(text), 4096) / 10:
+            raise listing.error(None, _NOT_TEXT)
+        line = text.count("\n", 0, control.start()) + 1
+        raise listing.error(line, f"a control character, {control[0]!r}, is no text. Remove it.")
     if not text.strip():
         raise listing.error(None, "the file is empty.")
     listing.limit(None, text.count("\n"), MAX_RECORDS, "lines")
@@ -93,13 +98,15 @@ def _assume_western(data: bytes, line: int, listing: Listing) -> str:
 
 def site_name(text: str, listing: Listing, place: Place) -> str:
     """`text` without stray spaces, in the one Unicode form that lets two files agree on it."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_LOOKALIKES))
     name = text.strip()
     if not name:
-        raise listing.error(place, "a site's name is blank. Fill it in.")
+        raise listing.error(place, "a site's name is blank. Fill it in, or delete the entry.")
     if not name.isprintable() and _UNFIT_FOR_NAME.search(name):
         raise listing.error(
             place,
             f"the name {show(name)} holds a line break, tab or control character. "
             "Remove it, or close the quote before it.",
         )
-    return name if name.isascii() else unicodedata.normalize("NFC", name.strip("\u200b") or name)
+    return name

@@ -43,7 +43,7 @@ class Tokens:
             raise self.unexpected(repr(word))
 
     def unexpected(self, wanted: str) -> InputError:
-        found = show(self.text) if self.kind else "the end of the file. Is it cut short?"
-        found = "a quote that is never closed" if self.text == '"' else found
-        stop = "." if self.kind else ""
-        return self.listing.error(self.line, f"expected {wanted} but found {found}{stop}")
+        if self.text == '"':
+            return self.listing.error(self.line, "a quote is opened here and never closed.")
+        found = f"{show(self.text)}." if self.kind else "the end of the file. Is it cut short?"
+        return self.listing.error(self.line, f"expected {wanted} but found {found}")

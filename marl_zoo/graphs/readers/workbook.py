@@ -11,7 +11,7 @@ from marl_zoo.graphs.readers import headers
 from marl_zoo.graphs.readers.columns import squash
 from marl_zoo.graphs.readers.listing import Listing, show, some
 from marl_zoo.graphs.readers.numerals import Exact
-from marl_zoo.graphs.readers.tables import Row
+from marl_zoo.graphs.readers.rows import Row
 
 MAX_UNPACKED_BYTES = 64 * 2**20
 MAX_CELLS = 5_000_000
