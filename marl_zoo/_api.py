@@ -37,3 +37,5 @@ from marl_zoo.learning.values import (
 from marl_zoo.policies.base import Policy
 from marl_zoo.policies.layered import MLP, Edge, Linear
 from marl_zoo.policies.rbf import RBF, GaussianRBF
+from marl_zoo.runs.comparison import Comparison, compare
+from marl_zoo.runs.loading import Run, load_run

@@ -16,6 +16,10 @@ class DivergedError(ArithmeticError):
     """Training met a non-finite number. The message names the agent and the epoch."""
 
 
+class RankLostError(RuntimeError):
+    """Another process of a distributed run has died or stopped answering."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence offering the known word nearest to `word`, or nothing if none is near."""
     near = difflib.get_close_matches(word, list(known), n=1)

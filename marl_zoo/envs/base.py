@@ -71,20 +71,24 @@ class Environment(nn.Module, ABC):
         """Simple rules to show beside a learned policy, by name. A rule may read all the state."""
         return {}
 
-    def _bound(self, noise: Noise) -> tuple[str, Tensor | str] | None:
-        """The name of an upper bound, with its returns [batch] or the reason to skip it."""
+    def _bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str] | None:
+        """The name of an upper bound, with its global returns [episode] or why it is skipped."""
         return None
 
-    def _controller(self, agent: int, module: nn.Module) -> nn.Module:
-        """One agent's policy, wrapped to work in the user's units where those differ."""
-        return module
+    def _tally(self, state: State, discount: float) -> dict[str, float]:
+        """Amounts from the step that led to `state`, summed over agents and the batch."""
+        return {}
+
+    def _details(self, tallies: dict[str, float]) -> dict[str, float]:
+        """The figures to show, given the tallies of a mean episode."""
+        return {}
 
     def _slots(self, name: str, given: Any) -> Slots:
         if not isinstance(given, Slots):
             given = Slots(np.full(self.graph.agents, given) if np.ndim(given) == 0 else given)
         if len(given.sizes) != self.graph.agents:
             raise InputError(
-                f"{name} has sizes for {len(given.sizes)} agents; the graph has {self.graph.agents}."
+                f"{name} has sizes for {len(given.sizes)} agents, not {self.graph.agents}."
             )
         return given
 

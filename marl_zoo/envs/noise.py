@@ -44,7 +44,12 @@ class Noise:
         device: torch.device | str = "cpu",
     ) -> None:
         self.batch, self.device = len(samples) * copies, device
-        self._agents, self._stream, self._samples, self._copies = graph._ids, stream, samples, copies
+        self._agents, self._stream, self._samples, self._copies = (
+            graph._ids,
+            stream,
+            samples,
+            copies,
+        )
         self._root = random.branch(random.branch(0, seed, int(stream)), epoch, 0)
         self._step, self._draws = -1, 0
 

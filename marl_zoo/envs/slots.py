@@ -43,7 +43,9 @@ class Slots(nn.Module):
         try:
             return np.broadcast_to(np.asarray(values, dtype), self.size)
         except ValueError:
-            raise InputError(f"{name} must be one number, or one for each of {self.size} rows.") from None
+            raise InputError(
+                f"{name} must be one number, or one for each of {self.size} rows."
+            ) from None
 
     def rows(self, agent: int) -> slice:
         return slice(int(self._start[agent]), int(self._start[agent + 1]))

@@ -16,6 +16,8 @@ from marl_zoo.graphs import Graph, Influence
 from marl_zoo.graphs.graph import as_graph
 
 DEMAND = 0.2
+# From a warehouse that ships everything and then owes seven steps of demand, to a full one.
+_STOCK_RANGE = (-1.5, 1.0)
 
 
 class WarehouseState(NamedTuple):
@@ -56,8 +58,8 @@ class Warehouse(Shipping):
         observations = Slots(
             sizes + graph._owned,
             about=seen % graph.agents,
-            low=np.where(is_stock, -1, 0),
-            high=np.where(is_stock, 1, 2 * DEMAND),
+            low=np.where(is_stock, _STOCK_RANGE[0], 0),
+            high=np.where(is_stock, _STOCK_RANGE[1], 2 * DEMAND),
         )
         super().__init__(
             graph,

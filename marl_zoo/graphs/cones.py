@@ -22,7 +22,9 @@ def light_cones(influence: Influence, agents: int, sources: np.ndarray, steps: i
     def build(rows: np.ndarray) -> sp.csr_array:
         first = sp.csr_array((len(rows), agents), dtype=np.int32)
         observed = -1
-        for t, (observations, rewards) in zip(range(steps), influence._cones(agents, rows), strict=False):
+        for t, (observations, rewards) in zip(
+            range(steps), influence._cones(agents, rows), strict=False
+        ):
             first = first + (rewards > first.astype(bool)).astype(np.int32) * np.int32(t + 1)
             if observations.nnz == observed:
                 break

@@ -50,9 +50,10 @@ class Graph:
         self.edges = np.ascontiguousarray(edges, np.int64)
         self._node_columns, self._edge_columns = nodes, links
         self.notes = []
-        # A rank's part of a split graph overrides these three, and the four methods at the end.
+        # A rank's part of a split graph overrides these four, and the four methods at the end.
         self._whole = self
         self._ids = np.arange(self.agents)
+        self._edge_ids = np.arange(self.edges.shape[1])
         self._owned = np.ones(self.agents, bool)
 
     def index(self, name: Hashable) -> int:
@@ -101,7 +102,9 @@ class Graph:
         for i, name in enumerate(self.names):
             graph.add_nodes_from([(name, attributes(self._node_columns, i))])
         for e, (i, j) in enumerate(self.edges.T):
-            graph.add_edges_from([(self.names[i], self.names[j], attributes(self._edge_columns, e))])
+            graph.add_edges_from(
+                [(self.names[i], self.names[j], attributes(self._edge_columns, e))]
+            )
         return graph
 
     def _to_tables(self) -> dict[str, Any]:

@@ -143,8 +143,7 @@ def _holds_lanes(array: Any) -> bool:
     return array.dtype == types.float32 and array.ndim == 2 and array.layout == "C"
 
 
-@intrinsic
-def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+def _load(_: Any, array: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _address(context, builder, signature, values)
         return builder.load(pointer, align=4, typ=_FLOATS.llvm)
@@ -152,10 +151,13 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
     return (_FLOATS(array, row, column), generate) if _holds_lanes(array) else None
 
 
-@intrinsic
-def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+def _store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[3], _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
     return (types.none(array, row, column, _FLOATS), generate) if _holds_lanes(array) else None
+
+
+load: Callable[..., Lanes] = intrinsic(_load)
+store: Callable[..., None] = intrinsic(_store)

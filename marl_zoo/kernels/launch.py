@@ -6,6 +6,7 @@ more than one thread at a time: torch by default, the kernels inside `kernel_thr
 
 import functools
 import threading
+import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,7 +18,7 @@ Kernel = Callable[..., Any]
 _lent = threading.local()
 
 
-def _compile(function: Kernel, **options: bool) -> Kernel:
+def _compile(function: Kernel, **options: Any) -> Kernel:
     try:
         return numba.njit(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.
@@ -34,39 +35,50 @@ def serial(function: Kernel) -> Kernel:
 
 
 def parallel(function: Kernel) -> Kernel:
-    """A kernel whose first argument, the number of threads, is filled in at each call."""
-    compiled = _compile(function, parallel=True)
+    """A kernel whose first argument, the number of threads, is filled in at each call.
+
+    One thread gets a version without the parallel machinery, which compiles three times faster.
+    """
+    twin = types.FunctionType(function.__code__, function.__globals__)
+    twin.__qualname__ = f"{function.__name__}_threads"  # The disk cache goes by name.
+    alone, threaded = _compile(function), _compile(twin, parallel=True)
 
     @functools.wraps(function)
     def launch(*arguments: Any) -> None:
-        if threads := getattr(_lent, "threads", 0):
-            compiled(threads, *arguments)
-        else:
-            with kernel_threads(1):
-                compiled(1, *arguments)
+        threads = getattr(_lent, "threads", 1)
+        (threaded if threads > 1 else alone)(threads, *arguments)
 
     return launch
 
 
 @contextmanager
 def kernel_threads(count: int) -> Iterator[None]:
-    before = getattr(_lent, "threads", 0), numba.get_num_threads()
-    _lent.threads = min(count, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    numba.set_num_threads(_lent.threads)
+    count = min(count, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    if count <= 1:
+        yield
+        return
+    before = numba.get_num_threads()
+    numba.set_num_threads(count)
+    _lent.threads = count
     try:
         yield
     finally:
-        _lent.threads = before[0]
-        numba.set_num_threads(before[1])
+        _lent.threads = 1
+        numba.set_num_threads(before)
+
+
+def indices(*arrays: Any) -> tuple[np.ndarray, ...]:
+    """As unsigned 32-bit numbers, which spare the kernels a test for negative indices."""
+    return tuple(np.asarray(array).astype(np.uint32) for array in arrays)
 
 
 @inline
 def _cut(start: np.ndarray, part: int, parts: int) -> int:
     low, high = 0, len(start) - 1
-    target = (start[high] - start[0] + high) * part // parts
+    target = (start[high] + high) * part // parts
     while low < high:
         middle = (low + high) // 2
-        if start[middle] - start[0] + middle < target:
+        if start[middle] + middle < target:
             low = middle + 1
         else:
             high = middle
@@ -76,4 +88,5 @@ def _cut(start: np.ndarray, part: int, parts: int) -> int:
 @inline
 def share(start: np.ndarray, part: int, parts: int) -> tuple[int, int]:
     """One thread's range of agents, balanced by their rows so that hubs do not stall it."""
-    return _cut(start, np.int64(part), parts), _cut(start, np.int64(part) + 1, parts)
+    low, high = _cut(start, np.int64(part), parts), _cut(start, np.int64(part) + 1, parts)
+    return low & 0xFFFFFFFF, high & 0xFFFFFFFF  # Tells the compiler that neither is negative.

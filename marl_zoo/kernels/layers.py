@@ -1,47 +1,71 @@
 """Policy layers, evaluated at theta + offset * direction without ever storing that sum.
 
-Arrays are signals[signal, copy * direction], directions[parameter, direction] and
-out[output, copy * direction], with one copy of the batch for each entry of `offsets`.
-`seen[observation]` is the signal that an observation row shows.
+Arrays are signals[signal, copy * direction] and directions[parameter, direction], with one copy
+of the batch for each entry of `offsets`. `seen[observation]` is the signal that a row shows.
+
+A last layer ships at once, through its `outlet`: (out_start, most actions of any agent, least
+stock that counts, capacity[edge], stock[agent, batch], flow[edge, batch]).
 """
 
 import numpy as np
 from numba import prange
 
-from marl_zoo.kernels.functions import exp, tanh
-from marl_zoo.kernels.lanes import LANES, fill, fma, load, store
-from marl_zoo.kernels.launch import parallel, share
+from marl_zoo.kernels.functions import exp, maximum, tanh
+from marl_zoo.kernels.lanes import LANES, Lanes, fill, fma, load, store
+from marl_zoo.kernels.launch import inline, parallel, share
+from marl_zoo.kernels.transport import ship
+
+Outlet = tuple[np.ndarray, int, float, np.ndarray, np.ndarray, np.ndarray]
+
+
+@inline
+def _weight(theta: np.ndarray, directions: np.ndarray, offset: float, p: int, b: int) -> Lanes:
+    return fma(load(directions, p, b), offset, theta[p])
 
 
 @parallel
 def linear(
     parts: int,
+    output_start: np.ndarray,
     start: np.ndarray,
-    first_parameter: np.ndarray,
+    bias: np.ndarray,
     source: np.ndarray,
-    squash: bool,
     theta: np.ndarray,
     directions: np.ndarray,
     offsets: np.ndarray,
     signals: np.ndarray,
-    out: np.ndarray,
+    hidden: np.ndarray,
+    outlet: Outlet,
 ) -> None:
-    """Output k is a bias plus weights on the signals source[start[k]:start[k + 1]]."""
-    width = directions.shape[1]
+    """Output k is theta[bias[k]] plus weights on the signals source[start[k]:start[k + 1]].
+
+    A layer with rows in `hidden` writes its tanh there; one with none is the last.
+    """
+    out_start, most, floor, capacity, stock, flow = outlet
+    width, last = directions.shape[1], len(hidden) == 0
     for part in prange(parts):
-        low, high = share(start, part, parts)
-        for k in range(low, high):
-            bias = first_parameter[k]
+        logits = np.empty((most, LANES), np.float32)
+        low, high = share(output_start, part, parts)
+        for i in range(low, high):
+            if output_start[i] == output_start[i + 1]:
+                continue
             for copy in range(len(offsets)):
-                offset = offsets[copy]
                 for b in range(0, width, LANES):
                     column = copy * width + b
-                    z = fma(load(directions, bias, b), offset, theta[bias])
-                    for n in range(start[k], start[k + 1]):
-                        p = bias + 1 + n - start[k]
-                        weight = fma(load(directions, p, b), offset, theta[p])
-                        z = fma(weight, load(signals, source[n], column), z)
-                    store(out, k, column, tanh(z) if squash else z)
+                    for k in range(output_start[i], output_start[i + 1]):
+                        p = np.int64(bias[k])
+                        z = _weight(theta, directions, offsets[copy], p, b)
+                        for n in range(start[k], start[k + 1]):
+                            p += 1
+                            weight = _weight(theta, directions, offsets[copy], p, b)
+                            z = fma(weight, load(signals, source[n], column), z)
+                        if last:
+                            store(logits, k - output_start[i], 0, z)
+                        else:
+                            store(hidden, k, column, tanh(z))
+                    if last:
+                        held = maximum(load(stock, i, column), floor)
+                        ship(logits, (out_start[i], out_start[i + 1]), held, capacity, flow, column)
 
 
 @parallel
@@ -52,16 +76,19 @@ def rbf(
     seen: np.ndarray,
     centres: np.ndarray,
     decay: np.ndarray,
+    gain: np.ndarray,
     theta: np.ndarray,
     directions: np.ndarray,
     offsets: np.ndarray,
     signals: np.ndarray,
-    out: np.ndarray,
+    outlet: Outlet,
 ) -> None:
     """Weighted squared distances to centres[observation, centre]; Gaussians if decay[agent] > 0."""
+    out_start, most, floor, capacity, stock, flow = outlet
     width, count = directions.shape[1], centres.shape[1]
     for part in prange(parts):
         features = np.empty((count, LANES), np.float32)
+        logits = np.empty((most, LANES), np.float32)
         low, high = share(action_start, part, parts)
         for i in range(low, high):
             if action_start[i] == action_start[i + 1]:
@@ -78,10 +105,11 @@ def rbf(
                     for k in range(action_start[i], action_start[i + 1]):
                         z = fill(0.0)
                         for c in range(count):
-                            p = k * count + c
-                            weight = fma(load(directions, p, b), offsets[copy], theta[p])
+                            weight = _weight(theta, directions, offsets[copy], k * count + c, b)
                             z = fma(weight, load(features, c, 0), z)
-                        store(out, k, column, 0.0 - z)
+                        store(logits, k - action_start[i], 0, z * -gain[i])
+                    held = maximum(load(stock, i, column), floor)
+                    ship(logits, (out_start[i], out_start[i + 1]), held, capacity, flow, column)
 
 
 @parallel
@@ -123,19 +151,22 @@ def folded_rbf(
     seen: np.ndarray,
     middle: np.ndarray,
     half: np.ndarray,
+    gain: np.ndarray,
     theta: np.ndarray,
     directions: np.ndarray,
     offsets: np.ndarray,
     signals: np.ndarray,
-    out: np.ndarray,
+    outlet: Outlet,
 ) -> None:
     """`rbf` for centres middle + position * half, which lie on a line.
 
     With x = o - middle the squared distance is |x|^2 - 2 position x.half + position^2 |half|^2:
     three features, however many centres there are.
     """
+    out_start, most, floor, capacity, stock, flow = outlet
     width = directions.shape[1]
     for part in prange(parts):
+        logits = np.empty((most, LANES), np.float32)
         low, high = share(action_start, part, parts)
         for i in range(low, high):
             if action_start[i] == action_start[i + 1]:
@@ -151,8 +182,9 @@ def folded_rbf(
                         length += half[o] * half[o]
                     along = along * -2.0
                     for k in range(action_start[i], action_start[i + 1]):
-                        p = 3 * k
-                        z = fma(load(directions, p, b), offset, theta[p]) * square
-                        z = fma(fma(load(directions, p + 1, b), offset, theta[p + 1]), along, z)
-                        z = fma(fma(load(directions, p + 2, b), offset, theta[p + 2]), length, z)
-                        store(out, k, column, 0.0 - z)
+                        z = _weight(theta, directions, offset, 3 * k, b) * square
+                        z = fma(_weight(theta, directions, offset, 3 * k + 1, b), along, z)
+                        z = fma(_weight(theta, directions, offset, 3 * k + 2, b), length, z)
+                        store(logits, k - action_start[i], 0, z * -gain[i])
+                    held = maximum(load(stock, i, column), floor)
+                    ship(logits, (out_start[i], out_start[i + 1]), held, capacity, flow, column)

@@ -13,37 +13,31 @@ from marl_zoo.kernels.launch import inline, parallel, share
 from marl_zoo.kernels.random import derive, normal, uniform
 
 
-@parallel
+@inline
 def ship(
-    parts: int,
-    action_start: np.ndarray,
-    out_start: np.ndarray,
-    floor: float,
-    capacity: np.ndarray,
-    stock: np.ndarray,
     logits: np.ndarray,
+    edges: tuple[int, int],
+    stock: Lanes,
+    capacity: np.ndarray,
     flow: np.ndarray,
+    column: int,
 ) -> None:
-    """flow = min(softmax share * max(stock, floor), capacity). An agent's first logit is "keep"."""
-    for part in prange(parts):
-        low, high = share(action_start, part, parts)
-        for i in range(low, high):
-            keep, choices = action_start[i], action_start[i + 1] - action_start[i]
-            if choices == 0:
-                continue
-            edge = out_start[i] - 1
-            for b in range(0, flow.shape[1], LANES):
-                top = load(logits, keep, b)
-                for k in range(1, choices):
-                    top = maximum(top, load(logits, keep + k, b))
-                weights = exp(load(logits, keep, b) - top)
-                for k in range(1, choices):
-                    weight = exp(load(logits, keep + k, b) - top)
-                    weights = weights + weight
-                    store(flow, edge + k, b, weight)
-                unit = maximum(load(stock, i, b), floor) / weights
-                for e in range(edge + 1, edge + choices):
-                    store(flow, e, b, minimum(load(flow, e, b) * unit, capacity[e]))
+    """One agent's flows, min(softmax share * stock, capacity), from logits[1 + edges, LANES].
+
+    The first logit is for keeping. The policy kernels end in this, so logits never leave the cache.
+    """
+    first, count = edges[0], edges[1] - edges[0] + 1
+    top = load(logits, 0, 0)
+    for k in range(1, count):
+        top = maximum(top, load(logits, k, 0))
+    weights = fill(0.0)
+    for k in range(count):
+        weight = exp(load(logits, k, 0) - top)
+        store(logits, k, 0, weight)
+        weights = weights + weight
+    unit = stock / weights
+    for e in range(first, edges[1]):
+        store(flow, e, column, minimum(load(logits, e - first + 1, 0) * unit, capacity[e]))
 
 
 @inline
@@ -68,7 +62,7 @@ def warehouse_reset(
     jitter: float,
     signals: np.ndarray,
 ) -> None:
-    """Signal i is agent i's stock, and signal agents + i its demand. `samples` is (first, width)."""
+    """Signal i is agent i's stock, signal agents + i its demand. `samples` is (first, width)."""
     count = len(agents)
     first, width = samples
     for i in prange(count):
@@ -107,7 +101,9 @@ def warehouse_step(
                 for column in range(b, signals.shape[1], width):
                     stock = load(signals, i, column)
                     short = minimum(stock, 0.0)
-                    store(rewards, i, column, fma(short * short, -discount, load(rewards, i, column)))
+                    store(
+                        rewards, i, column, fma(short * short, -discount, load(rewards, i, column))
+                    )
                     net = fill(0.0)
                     for e in range(out_start[i], out_start[i + 1]):
                         net = net - load(flow, e, column)

@@ -50,7 +50,12 @@ def follow(env: Environment, policy: Policy, theta: Tensor | None = None) -> Rul
 
 
 def require_shape(what: str, x: Tensor, rows: int, batch: int | None = None) -> None:
-    if not isinstance(x, Tensor) or x.ndim != 2 or len(x) != rows or batch not in (None, x.shape[1]):
+    if (
+        not isinstance(x, Tensor)
+        or x.ndim != 2
+        or len(x) != rows
+        or batch not in (None, x.shape[1])
+    ):
         found = f"shape {list(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
         raise InputError(
             f"{what} must be a tensor of shape [{rows}, {batch or 'batch'}], with the batch last, "

@@ -28,7 +28,8 @@ class Trainer:
 
     Args:
         oracle: `Antithetic()` by default. value: `Local(env)` by default.
-        optimizer: any `torch.optim` optimiser on `policy.parameters()`; Adam at 0.1 by default.
+        optimizer: any `torch.optim` optimiser on `policy.parameters()`; by default Adam at 0.1
+            with no momentum.
         epochs, directions: the number of updates, and of directions behind each.
         schedule: "cosine", "linear", "constant", or a function from the share of the epochs
             done to a factor on the learning rate.
@@ -59,14 +60,18 @@ class Trainer:
         self.directions = require_count("directions", directions, 1, 2**30)
         self.seed = require_count("seed", seed, 0, 2**63 - 1)
         self.oracle, self.value = oracle or Antithetic(), value or Local(env)
-        self.optimizer = optimizer or torch.optim.Adam(policy.parameters(), lr=0.1)
+        self.optimizer = optimizer or torch.optim.Adam(
+            policy.parameters(), lr=0.1, betas=(0.0, 0.999)
+        )
         self._require_matching_parts()
         if not callable(schedule):
             schedule = SCHEDULES[require_choice("schedule", schedule, SCHEDULES)]
         self._schedule = schedule
         self._rates = [group["lr"] for group in self.optimizer.param_groups]
         self._rollouts = choose_rollouts(env, policy, self.oracle, backend)
-        self._at_once = directions_at_once(self._rollouts, self.oracle, self.value, directions, memory_gb)
+        self._at_once = directions_at_once(
+            self._rollouts, self.oracle, self.value, directions, memory_gb
+        )
         self.backend = self._rollouts.backend
         self.oracle.start(env.graph.agents, directions)
         self.epoch = 0
@@ -142,12 +147,7 @@ class Trainer:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = copy.deepcopy(state)
-        if state["theta"].shape != self.policy.theta.shape:
-            raise InputError(
-                f"The saved policy has {len(state['theta']):,} parameters, and this one has "
-                f"{len(self.policy.theta):,}. The policy or the environment has changed."
-            )
-        self.policy.theta.data.copy_(state["theta"])
+        self.policy._load(state["theta"])
         self.optimizer.load_state_dict(state["optimizer"])
         self.oracle.state, self.epoch = state["oracle"], state["epoch"]
 

@@ -63,7 +63,12 @@ class _Reach(Value):
 
     def __call__(self, rewards: Tensor) -> Tensor:
         sums = self._reach(self._pool(rewards[0].cpu().numpy()))
-        return torch.from_numpy(sums).to(rewards.dtype).index_select(0, torch.from_numpy(self._row)).to(rewards.device)
+        return (
+            torch.from_numpy(sums)
+            .to(rewards.dtype)
+            .index_select(0, torch.from_numpy(self._row))
+            .to(rewards.device)
+        )
 
 
 class Local(_Reach):

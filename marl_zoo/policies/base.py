@@ -55,6 +55,14 @@ class Policy(nn.Module, ABC):
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
         raise InputError(f"{type(self).__name__} cannot hand out one agent's policy.")
 
+    def _load(self, theta: Tensor) -> None:
+        if theta.shape != self.theta.shape:
+            raise InputError(
+                f"The saved policy has {len(theta):,} parameters, and this one has "
+                f"{len(self.theta):,}. The policy or the environment has changed."
+            )
+        self.theta.data.copy_(theta)
+
     def _require_room(self, parameters: int) -> None:
         require_memory(
             f"{type(self).__name__} with {parameters:,} parameters",

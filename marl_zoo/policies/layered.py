@@ -23,7 +23,12 @@ class SparseLinear(nn.Module):
     target: Tensor
 
     def __init__(
-        self, inputs: Slots, outputs: Slots, first: np.ndarray, fan_in: np.ndarray, source: np.ndarray
+        self,
+        inputs: Slots,
+        outputs: Slots,
+        first: np.ndarray,
+        fan_in: np.ndarray,
+        source: np.ndarray,
     ) -> None:
         super().__init__()
         self.inputs, self.outputs, self.start = inputs, outputs, starts(fan_in)
@@ -82,7 +87,9 @@ class MLP(Layered):
             raise InputError(f"hidden must be a list of layer sizes such as [16], not {hidden!r}.")
         deciding = env.actions.sizes > 0
         widths = [deciding * require_count("A hidden size", size) for size in hidden]
-        pairs = list(zip([env.observations.sizes, *widths], [*widths, env.actions.sizes], strict=True))
+        pairs = list(
+            zip([env.observations.sizes, *widths], [*widths, env.actions.sizes], strict=True)
+        )
         counts = [(inputs + 1) * outputs for inputs, outputs in pairs]
         super().__init__(env, sum(counts))
         slots = [env.observations, *map(Slots, widths), env.actions]
@@ -90,7 +97,10 @@ class MLP(Layered):
         for inputs, outputs, count in zip(slots, slots[1:], counts, strict=False):
             owner = outputs._owner
             fan_in, place = inputs.sizes[owner], np.arange(outputs.size) - outputs._start[owner]
-            first, source = offset[owner] + place * (fan_in + 1), ranges(inputs._start[owner], fan_in)
+            first, source = (
+                offset[owner] + place * (fan_in + 1),
+                ranges(inputs._start[owner], fan_in),
+            )
             layers.append(SparseLinear(inputs, outputs, first, fan_in, source))
             offset = offset + count
         self._keep(layers)

@@ -9,6 +9,8 @@ from marl_zoo.envs.slots import Slots
 from marl_zoo.errors import InputError, require_count, require_number
 from marl_zoo.policies.base import Policy, dense
 
+_FEW = 5
+
 
 class RBFLayer(nn.Module):
     """Each agent's squared distances to its centres [observation, centre].
@@ -44,9 +46,14 @@ class RBF(Policy):
     Args:
         centres: how many to spread evenly from the low end of the observation range to the high
             end, or the centres themselves as a tensor [observation, centre].
+        damp_hubs: multiply z by (5 / n)^3 for an agent with n > 5 observations. Squared distances
+            grow with n, so a hub's softmax would otherwise saturate at the first step. No agent
+            of the paper's graphs has more than 5.
     """
 
-    def __init__(self, env: Environment, centres: int | Tensor = 5) -> None:
+    gain: Tensor
+
+    def __init__(self, env: Environment, centres: int | Tensor = 5, damp_hubs: bool = True) -> None:
         given = isinstance(centres, Tensor)
         if isinstance(centres, Tensor):
             if centres.ndim != 2 or len(centres) != env.observations.size:
@@ -57,9 +64,11 @@ class RBF(Policy):
         super().__init__(env, env.actions.sizes * count)
         points = torch.as_tensor(centres).float() if given else spread(env.observations, count)
         self.features = RBFLayer(env.observations, points)
+        gain = (_FEW / np.maximum(env.observations.sizes, _FEW)) ** (3 if damp_hubs else 0)
+        self.register_buffer("gain", torch.from_numpy(gain).float(), persistent=False)
 
     def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
-        features = self.features(observation)[self.actions.owner]
+        features = (self.features(observation) * self.gain[:, None, None])[self.actions.owner]
         return -(features * theta.unflatten(0, features.shape[:2])).sum(1)
 
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
@@ -68,7 +77,7 @@ class RBF(Policy):
         layer = _OneAgent(
             Slots([len(centres)]), centres, None if decay is None else decay[[i]].cpu()
         )
-        return nn.Sequential(layer, dense(-theta.view(-1, centres.shape[1])))
+        return nn.Sequential(layer, dense(-float(self.gain[i]) * theta.view(-1, centres.shape[1])))
 
 
 class GaussianRBF(RBF):
@@ -79,7 +88,7 @@ class GaussianRBF(RBF):
     """
 
     def __init__(self, env: Environment, centres: int | Tensor = 5, width: float = 0.25) -> None:
-        super().__init__(env, centres)
+        super().__init__(env, centres, damp_hubs=False)
         slots = env.observations
         diagonal = slots.sum(torch.as_tensor(slots.high - slots.low).to(slots.owner.device) ** 2)
         variance = require_number("width", width, above=True) ** 2 * diagonal

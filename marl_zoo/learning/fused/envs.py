@@ -8,40 +8,39 @@ from marl_zoo.envs.warehouse import Warehouse
 from marl_zoo.graphs.sparse import starts
 from marl_zoo.kernels import transport
 from marl_zoo.kernels.lanes import buffer
+from marl_zoo.kernels.launch import indices
 
 
 class _FusedShipping:
-    """Holds the state of `copies` * `width` rollouts."""
+    """Holds the state of `copies` * `width` rollouts. The policy's twin fills in the flows."""
 
-    def __init__(self, env: Shipping, copies: int, width: int) -> None:
+    def __init__(
+        self, env: Shipping, width: int, stock: np.ndarray, floor: float, capacity: np.ndarray
+    ) -> None:
         graph = self.graph = env.graph
         receiver = graph.edges[1]
         in_start = starts(np.bincount(receiver, minlength=graph.agents))
-        self.links = graph._out_start, in_start, np.argsort(receiver, kind="stable"), graph._ids
-        self.senders = env.actions._start, graph._out_start
-        self.flow = buffer(len(receiver), copies * width)
-        self.width = width
-
-    def ship(self, floor: float, capacity: np.ndarray, stock: np.ndarray, action: np.ndarray) -> None:
-        transport.ship(*self.senders, floor, capacity, stock, action, self.flow)
-        self.graph._share_edges(self.flow)
+        in_edge = np.argsort(receiver, kind="stable")
+        self.links = indices(graph._out_start, in_start, in_edge, graph._ids)
+        self.width, self.stock, self.flow = width, stock, buffer(len(receiver), stock.shape[1])
+        most = int(env.actions.sizes.max(initial=0))
+        self.outlet = self.links[0], most, floor, capacity, stock, self.flow
 
 
 class FusedWarehouse(_FusedShipping):
     def __init__(self, env: Warehouse, copies: int, width: int) -> None:
-        super().__init__(env, copies, width)
-        self.env = env
-        self.signals = buffer(2 * env.graph.agents, copies * width)
-        self.stock = self.signals[: env.graph.agents]
-        self.unlimited = np.full(len(self.flow), np.inf, np.float32)
+        self.env, agents = env, env.graph.agents
+        self.signals = buffer(2 * agents, copies * width)
+        unlimited = np.full(env.graph.edges.shape[1], np.inf, np.float32)
+        super().__init__(env, width, self.signals[:agents], -np.inf, unlimited)
 
     def reset(self, noise: Noise) -> None:
         keys, samples = (noise._key(-1), noise._key(-1, 1)), (noise._samples.start, self.width)
         terms = self.env._demand_terms(0), self.env._jitter(noise)
         transport.warehouse_reset(self.graph._ids, keys, samples, *terms, self.signals)
 
-    def step(self, action: np.ndarray, t: int, noise: Noise, rewards: np.ndarray) -> None:
-        self.ship(-np.inf, self.unlimited, self.stock, action)
+    def step(self, t: int, noise: Noise, rewards: np.ndarray) -> None:
+        self.graph._share_edges(self.flow)
         transport.warehouse_step(
             *self.links,
             noise._key(t),

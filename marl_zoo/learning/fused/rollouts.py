@@ -66,7 +66,8 @@ class FusedRollouts(Rollouts):
         act = policy.bind(self.policy.theta.detach().numpy(), u, np.array(offsets, np.float32))
         env.reset(noise)
         for t in range(self.env.horizon):
-            env.step(act(env.signals), t, noise, rewards[t if timed else 0])
+            act(env.signals, env.outlet)
+            env.step(t, noise, rewards[t if timed else 0])
         used = rewards.reshape(steps, agents, copies, width)[..., : len(noise._samples)]
         return torch.from_numpy(used.reshape(steps, agents, -1))
 
@@ -83,7 +84,9 @@ class FusedRollouts(Rollouts):
 
     def floats_per_rollout(self) -> int:
         env = self.env
-        return self.policy.layout.size + 4 * env.actions.size + 6 * env.graph.agents + env._extra_rows
+        return (
+            self.policy.layout.size + 4 * env.actions.size + 6 * env.graph.agents + env._extra_rows
+        )
 
     @contextmanager
     def threads(self, batch: int) -> Iterator[None]:

@@ -1,0 +1,47 @@
+# docs/configuration.md explains every key.
+defaults:
+  - schema
+  - _self_
+  - graph: nine
+  - scale: small
+  - oracle: antithetic
+  - value: local
+  - policy: rbf
+  - optimizer: adam
+  # These two come last so that they can bring their own defaults for the groups above.
+  - env: warehouse
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+device: cpu
+backend: auto
+schedule: cosine
+threads: null
+memory_gb: null
+evaluation:
+  every: null
+  episodes: null
+  curve_episodes: null
+  fresh_episodes: null
+logging:
+  cluster_tags: 16
+checkpoint:
+  seconds: 30
+distributed:
+  timeout_seconds: 120
+
+hydra:
+  # Folders are named after the settings, so the same command finds its run again.
+  run:
+    dir: outputs/${run_name:}
+  sweep:
+    dir: outputs/${sweep_name:}
+    subdir: ${run_name:}
+  output_subdir: null
+  job:
+    chdir: false
+  callbacks:
+    ledger:
+      _target_: marl_zoo._commands.sweeps.Ledger

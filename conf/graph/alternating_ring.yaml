@@ -1,0 +1,2 @@
+_target_: marl_zoo.alternating_ring
+agents: ${scale.agents}

@@ -1,0 +1,2 @@
+_target_: marl_zoo.chain
+agents: ${scale.agents}

@@ -1,0 +1,2 @@
+_target_: marl_zoo.grid
+agents: ${scale.agents}

@@ -1,0 +1,2 @@
+_target_: marl_zoo.ring
+agents: ${scale.agents}

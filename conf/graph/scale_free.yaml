@@ -1,0 +1,3 @@
+_target_: marl_zoo.scale_free
+agents: ${scale.agents}
+seed: 0

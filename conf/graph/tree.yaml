@@ -1,0 +1,3 @@
+_target_: marl_zoo.tree
+agents: ${scale.agents}
+children: 2

@@ -1,0 +1,3 @@
+_target_: marl_zoo.OnePoint
+delta: 0.1
+normalize: true

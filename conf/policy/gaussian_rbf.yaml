@@ -1,0 +1,3 @@
+_target_: marl_zoo.GaussianRBF
+centres: 5
+width: 0.25

@@ -1,0 +1,3 @@
+_target_: marl_zoo.MLP
+hidden: [16]
+seed: ${seed}

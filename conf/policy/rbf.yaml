@@ -1,0 +1,3 @@
+_target_: marl_zoo.RBF
+centres: 5
+damp_hubs: true

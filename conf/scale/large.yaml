@@ -1,0 +1,3 @@
+agents: 1000000
+epochs: 100
+directions: 16

@@ -1,0 +1,3 @@
+agents: 10000
+epochs: 200
+directions: 16

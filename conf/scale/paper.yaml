@@ -1,0 +1,3 @@
+agents: 100
+epochs: 600
+directions: 1

@@ -1,0 +1,2 @@
+# Chosen by giving value._target_. Add its arguments as +value.name=value.
+_target_: ???

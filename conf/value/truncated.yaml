@@ -1,0 +1,2 @@
+_target_: marl_zoo.Truncated
+hops: 2

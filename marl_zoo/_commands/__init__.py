@@ -1,0 +1,1 @@
+"""What the commands share. With them, the only code that knows Hydra."""

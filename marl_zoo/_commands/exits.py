@@ -1,0 +1,41 @@
+"""How a command ends: a user's mistake gives a few lines and no traceback."""
+
+import errno
+import functools
+import sys
+from collections.abc import Callable
+
+from marl_zoo.errors import DivergedError, InputError, RankLostError
+
+EXPECTED = (InputError, DivergedError, RankLostError, OSError, MemoryError)
+_FIXES = {
+    errno.ENOSPC: "Free some space and run the same command again; saved work is intact.",
+    errno.EDQUOT: "Free some space and run the same command again; saved work is intact.",
+    errno.EACCES: "Choose a place that you can write to; for training, hydra.run.dir=DIR.",
+    errno.EROFS: "Choose a place that you can write to; for training, hydra.run.dir=DIR.",
+}
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        place = f": {error.filename}" if error.filename else ""
+        return f"{error.strerror}{place}. {_FIXES.get(error.errno or 0, '')}".strip()
+    if isinstance(error, MemoryError):
+        return "Out of memory. Set memory_gb lower, so that the batch is split."
+    return str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
+
+
+def command(main: Callable[[], None]) -> Callable[[], None]:
+    @functools.wraps(main)
+    def guarded() -> None:
+        if hasattr(sys.stdout, "reconfigure"):  # A site's name must not fail a narrow console.
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            main()
+        except EXPECTED as error:
+            sys.exit(f"error: {explain(error)}")
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            sys.exit(130)
+
+    return guarded

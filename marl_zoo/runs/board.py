@@ -1,0 +1,47 @@
+"""TensorBoard events, written at once so that a full disk is an ordinary error."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from marl_zoo.runs.build import Config
+from marl_zoo.runs.folder import flatten
+
+
+class Board:
+    """Starts a new event file, which overrides what earlier ones say from `first_epoch` on."""
+
+    def __init__(self, folder: Path, first_epoch: int) -> None:
+        self._path = folder / f"events.out.tfevents.{time.time_ns()}"
+        restart = Event(step=first_epoch, session_log=SessionLog(status=SessionLog.START))
+        self._write(Event(file_version="brain.Event:2"), restart)
+
+    def log(
+        self, epoch: int, scalars: dict[str, float], clusters: np.ndarray | None = None
+    ) -> None:
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        if clusters is not None:
+            values += summary.histogram("return/clusters", clusters, bins=30).value
+        self._write(Event(step=epoch, summary=Summary(value=values)))
+
+    def finish(self, epoch: int, config: Config, final_return: float) -> None:
+        settings = {key: _plain(value) for key, value in flatten(config).items()}
+        parts = summary.hparams(settings, {"final_return": final_return})
+        self._write(*(Event(step=epoch, summary=part) for part in parts))
+        self.log(epoch, {"final_return": final_return})
+
+    def _write(self, *events: Event) -> None:
+        with self._path.open("ab") as file:
+            for event in events:
+                event.wall_time = time.time()
+                RecordWriter(file).write(event.SerializeToString())
+
+
+def _plain(value: Any) -> bool | int | float | str:
+    return value if isinstance(value, bool | int | float) else str(value)

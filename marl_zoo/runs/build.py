@@ -1,0 +1,122 @@
+"""From a plain config to objects. Saved runs are rebuilt by this too, so it needs no Hydra."""
+
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import torch
+
+from marl_zoo.envs.base import Environment
+from marl_zoo.errors import InputError, require_number, suggest
+from marl_zoo.graphs.graph import Graph, as_graph
+from marl_zoo.learning.oracles import Oracle
+from marl_zoo.learning.trainer import Trainer
+from marl_zoo.learning.values import Value
+from marl_zoo.locate import locate
+from marl_zoo.policies.base import Policy
+
+Config = dict[str, Any]
+_ACCEPTS: dict[Any, tuple[type, ...]] = {
+    bool: (bool,),
+    int: (int,),
+    float: (int, float),
+    str: (str,),
+}
+
+
+def build_graph(config: Config) -> Graph:
+    return as_graph(_make(config, "graph", None))
+
+
+def build_env(config: Config, graph: Graph) -> tuple[Environment, Policy]:
+    """The environment and an untrained policy for it, on the configured device."""
+    device = _device(config["device"])
+    with torch.random.fork_rng(devices=[]):  # Users' modules start from torch's global generator.
+        torch.manual_seed(config["seed"] % 2**63)
+        env = _make(config, "env", Environment, graph)
+        policy = _make(config, "policy", Policy, env)
+    return env.to(device), policy.to(device)
+
+
+def build_trainer(config: Config, graph: Graph) -> Trainer:
+    env, policy = build_env(config, graph)
+    return Trainer(
+        env,
+        policy,
+        oracle=_make(config, "oracle", Oracle),
+        value=_make(config, "value", Value, env),
+        optimizer=_optimizer(config, policy),
+        epochs=config["scale"]["epochs"],
+        directions=config["scale"]["directions"],
+        schedule=config["schedule"],
+        seed=config["seed"],
+        backend=config["backend"],
+        memory_gb=config["memory_gb"],
+    )
+
+
+def _optimizer(config: Config, policy: Policy) -> torch.optim.Optimizer:
+    require_number("optimizer.lr", config["optimizer"].get("lr", 1), above=True)
+    try:
+        return _make(config, "optimizer", torch.optim.Optimizer, list(policy.parameters()))
+    except InputError:
+        raise
+    except (ValueError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"optimizer: {error}") from error
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise InputError(f"device={name} is not a device. Use cpu, cuda or mps.") from None
+    if device.type != "cpu":
+        found = (
+            torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+        )
+        if (
+            not found
+            or found.type != device.type
+            or (device.index or 0) >= torch.accelerator.device_count()
+        ):
+            raise InputError(f"device={name}: torch finds no such device here. Use device=cpu.")
+    return device
+
+
+def _make(config: Config, group: str, kind: type | None, *first: Any) -> Any:
+    """Call the group's `_target_` with `first` and the group's other keys."""
+    if not isinstance(config[group], Mapping) or "_target_" not in config[group]:
+        raise InputError(f"{group} must be one of the group's options, or have a _target_.")
+    keys = dict(config[group])
+    name = keys.pop("_target_")
+    target = locate(name, f"{group}._target_")
+    if kind and not (isinstance(target, type) and issubclass(target, kind)):
+        wrap = f" For an ordinary nn.Module, use policy.module={name}." if kind is Policy else ""
+        raise InputError(f"{group}._target_: {name} is not a subclass of {kind.__name__}.{wrap}")
+    _require_arguments(group, target, first, keys)
+    try:
+        return target(*first, **keys)
+    except InputError as error:
+        names_a_key = str(error).partition(" ")[0] in keys
+        prefix = "scale" if str(error).startswith("agents ") else group
+        raise InputError(f"{prefix}.{error}" if names_a_key else str(error)) from error
+
+
+def _require_arguments(group: str, target: Callable, first: tuple, keys: Config) -> None:
+    signature = inspect.signature(target)
+    try:
+        signature.bind(*first, **keys)
+    except TypeError as error:
+        known = list(signature.parameters)[len(first) :]
+        hint = "".join(suggest(key, known) for key in keys if key not in known)
+        raise InputError(
+            f"{group}: {target.__name__} takes {', '.join(known) or 'no keys'}; {error}.{hint}"
+        ) from None
+    hints = {}
+    with suppress(NameError, TypeError):  # Annotations that cannot be evaluated are not checked.
+        hints = typing.get_type_hints(target.__init__ if isinstance(target, type) else target)  # type: ignore[misc]
+    for key, given in keys.items():
+        if type(given) not in _ACCEPTS.get(hints.get(key), (type(given),)):
+            raise InputError(f"{group}.{key} must be of type {hints[key].__name__}, not {given!r}.")

@@ -1,0 +1,88 @@
+"""What training prints: a bar on a terminal, ten quiet lines in a log."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from marl_zoo.learning.trainer import Trainer
+from marl_zoo.learning.values import Local
+
+_LARGE_CLUSTER = 100
+
+
+class Progress:
+    def __init__(self, epoch: int, epochs: int) -> None:
+        self._epochs, self._tenth = epochs, 10 * epoch // max(epochs, 1)
+        self._bar = tqdm(total=epochs, initial=epoch, unit="epoch", leave=False, disable=None)
+
+    def advance(self) -> None:
+        self._bar.update()
+
+    def show(self, epoch: int, value: float) -> None:
+        if not self._bar.disable:
+            self._bar.set_postfix_str(f"return {value:.5g}", refresh=False)
+        elif (tenth := 10 * epoch // max(self._epochs, 1)) > self._tenth:
+            self._tenth = tenth
+            print(f"epoch {epoch}/{self._epochs}  return {value:.5g}", flush=True)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def announce(trainer: Trainer, ranks: int) -> None:
+    graph, value = trainer.env.graph._whole, trainer.value
+    split = f" on {ranks} ranks" if ranks > 1 else ""
+    lines = [
+        *graph.notes,
+        f"{graph.agents:,} agents, {graph.edges.shape[1]:,} edges, {graph._clusters.count:,} "
+        f"clusters; {trainer.epochs:,} epochs of {trainer.directions} direction(s), "
+        f"{trainer.backend} backend{split}",
+    ]
+    if not trainer.policy.theta.numel() and ranks == 1:
+        lines.append("note: no agent has a decision to make, so there is nothing to learn.")
+    if not value.exact:
+        lines.append(
+            f"note: the {type(value).__name__} value is approximate here, so the gradient is "
+            "biased; value=local and value=light_cone are exact."
+        )
+    largest = value._clusters.sizes.max() if isinstance(value, Local) else 0
+    if largest >= _LARGE_CLUSTER and 2 * largest > graph.agents:
+        lines.append(
+            f"note: {largest:,} agents all influence each other, so value=local is nearly the "
+            "global value. value=light_cone is also exact, and may be much less noisy."
+        )
+    if trainer.epoch:
+        lines.append(f"Resuming at epoch {trainer.epoch}.")
+    print("\n".join(lines), flush=True)
+
+
+def conclude(summary: dict[str, Any], folder: Path, comparison: str) -> None:
+    run = typed(folder)
+    print(
+        f"\nReturn {summary['initial_return']:.6g} -> {summary['final_return']:.6g} after "
+        f"{summary['epochs']:,} epochs ({summary['rollouts']:,} rollouts, "
+        f"{summary['train_seconds']:.1f} s)\n{comparison}\nRun: {run}\n"
+        f"Next: {program('evaluate')} {run}\n      {_tool('tensorboard')} --logdir {run}",
+        flush=True,
+    )
+
+
+def typed(path: Path) -> str:
+    """A path as the user would type it."""
+    inside = path.is_absolute() and path.is_relative_to(Path.cwd())
+    return shlex.quote(str(path.relative_to(Path.cwd()) if inside else path))
+
+
+def program(command: str) -> str:
+    return f"{_tool('marl-zoo')} {command}"
+
+
+def _tool(name: str) -> str:
+    """With its folder if the environment is not activated, as after `make train`."""
+    beside = Path(sys.executable).with_name(name)
+    on_path = str(beside.parent) in os.environ.get("PATH", "").split(os.pathsep)
+    return typed(beside) if beside.exists() and not on_path else name

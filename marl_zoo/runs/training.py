@@ -1,0 +1,158 @@
+"""A trainer in a run folder: logging, checkpoints, stopping and resuming."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from marl_zoo.errors import DivergedError, require_count, require_number
+from marl_zoo.learning.trainer import Trainer
+from marl_zoo.runs import progress
+from marl_zoo.runs.board import Board
+from marl_zoo.runs.build import Config, build_graph, build_trainer
+from marl_zoo.runs.comparison import compare
+from marl_zoo.runs.folder import RunFolder
+from marl_zoo.runs.record import Record
+from marl_zoo.runs.world import World, join
+
+
+def train_run(config: Config | None, path: Path) -> None:
+    """Train in the folder, continuing its run if it has one. No config means the saved one."""
+    folder, resuming = RunFolder(path), config is None
+    with join(config) as world, ExitStack() as held:
+        settings = config or world.from_main(folder.config)
+        if settings["threads"] is not None:
+            held.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(require_count("threads", settings["threads"], 1, 1024))
+        graph = world.from_main(folder.graph if resuming else lambda: build_graph(settings))
+        job = _Job(build_trainer(settings, world.part_of(graph)), settings, folder, world)
+        world.require_splittable(job.trainer)
+        world.on_main(lambda: held.enter_context(folder.locked()))
+        if not resuming:
+            world.on_main(lambda: folder.claim(settings, graph))
+        job.restore()
+        if job.trainer.epoch == job.trainer.epochs and (summary := world.from_main(folder.summary)):
+            world.on_main(
+                lambda: progress.conclude(summary, path, "This run had already finished.\n")
+            )
+            return
+        try:
+            job.train()
+        except Exception as error:
+            with suppress(OSError):
+                folder.note_failure(str(error)) if world.is_main else None
+            if isinstance(error, DivergedError) and job.saved_epoch is not None:
+                raise DivergedError(
+                    f"{error} The checkpoint of epoch {job.saved_epoch} is kept."
+                ) from error
+            raise
+
+
+class _Job:
+    """Every rank runs this in step. Only the main one touches the folder or prints."""
+
+    def __init__(self, trainer: Trainer, config: Config, folder: RunFolder, world: World) -> None:
+        self.trainer, self.config, self.folder, self.world = trainer, config, folder, world
+        self.record = Record(trainer, config, world)
+        self.interval = require_number("checkpoint.seconds", config["checkpoint"]["seconds"])
+        self.saved_epoch: int | None = None
+        self.saved_at = time.monotonic()
+        self.outputs: tuple[Board, progress.Progress] | None = None
+
+    def restore(self) -> None:
+        saved = self.world.on_main(self.folder.checkpoint)
+        if record := self.world.from_main(lambda: saved and saved["record"]):
+            self.trainer.load_state_dict(
+                self.world.scatter(self.trainer, saved and saved["trainer"])
+            )
+            self.record.saved, self.saved_epoch = record, self.trainer.epoch
+
+    def train(self) -> None:
+        trainer, world, fresh = self.trainer, self.world, self.saved_epoch is None
+        with _deferred_signals() as received, self._reporting(fresh):
+            if fresh:
+                self.record.begin()
+                self._measure(None)
+                self._save()
+            while trainer.epoch < trainer.epochs:
+                started = time.perf_counter()
+                gradient = trainer.step()
+                self.record.saved["train_seconds"] += time.perf_counter() - started
+                if self.outputs:
+                    self.outputs[1].advance()
+                if trainer.epoch % self.record.every == 0 or trainer.epoch == trainer.epochs:
+                    self._measure(gradient)
+                if trainer.epoch % world.confers_every == 0:
+                    due = time.monotonic() - self.saved_at >= self.interval
+                    stop, due = world.sum(np.array([len(received), due]))
+                    if stop:
+                        break
+                    if due:
+                        self._save()
+            self._save()
+        if trainer.epoch < trainer.epochs:
+            run = f"{progress.program('resume')} {progress.typed(self.folder.path)}"
+            world.on_main(lambda: print(f"Stopped and saved at epoch {trainer.epoch}. Next: {run}"))
+            sys.exit(128 + (received[0] if received else signal.SIGTERM))
+        self._finish()
+
+    @contextmanager
+    def _reporting(self, fresh: bool) -> Iterator[None]:
+        trainer = self.trainer
+        if self.world.is_main:
+            self.folder.note_failure(None)
+            progress.announce(trainer, self.world.size)
+            board = Board(self.folder.path, 0 if fresh else trainer.epoch + 1)
+            self.outputs = board, progress.Progress(trainer.epoch, trainer.epochs)
+        try:
+            yield
+        finally:
+            if self.outputs:
+                self.outputs[1].close()
+
+    def _measure(self, gradient: Tensor | None) -> None:
+        scalars, clusters = self.record.point(gradient)
+        if self.outputs:
+            self.outputs[0].log(self.trainer.epoch, scalars, clusters)
+            self.outputs[1].show(self.trainer.epoch, scalars["return/global"])
+
+    def _save(self) -> None:
+        if self.saved_epoch != self.trainer.epoch:
+            state = self.world.gather(self.trainer)
+            self.world.on_main(lambda: self.folder.save_checkpoint(state, self.record.saved))
+            self.saved_epoch, self.saved_at = self.trainer.epoch, time.monotonic()
+
+    def _finish(self) -> None:
+        trainer, summary, table = self.trainer, self.record.summary(), ""
+        if not self.outputs:
+            return
+        if self.world.size == 1:  # Baselines need the whole network, which no rank holds.
+            result = compare(trainer.env, trainer.policy, self.record.fresh_episodes, trainer.seed)
+            summary["comparison"], table = result.as_dict(), f"\n{result}\n"
+        self.outputs[0].finish(trainer.epoch, self.config, summary["final_return"])
+        self.folder.save_summary(summary)
+        progress.conclude(summary, self.folder.path, table)
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM, so that the epoch can end first. A second Ctrl-C does not wait."""
+    received: list[int] = []
+
+    def note(number: int, frame: object) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, note))
+        yield received

@@ -1,0 +1,58 @@
+"""What several test files share."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import networkx as nx
+import torch
+from hypothesis import strategies as st
+
+import marl_zoo as mz
+from marl_zoo.__main__ import main
+from marl_zoo.envs.noise import Stream
+
+ROOT = Path(__file__).parents[1]
+
+
+@dataclass
+class Result:
+    code: int
+    out: str
+    err: str
+
+
+def run_command(arguments, capsys):
+    """An exception other than SystemExit, which a user would see as a traceback, fails the test."""
+    capsys.readouterr()
+    code, message = 0, ""
+    argv = ["marl-zoo", *map(str, arguments)]
+    with mock.patch.object(sys, "argv", argv), mock.patch.object(sys, "path", list(sys.path)):
+        try:
+            main()
+        except SystemExit as stop:
+            code, message = (1, stop.code) if isinstance(stop.code, str) else (stop.code or 0, "")
+    out, err = capsys.readouterr()
+    return Result(code, out, err + message)
+
+
+@st.composite
+def digraphs(draw, most=12):
+    """Any small digraph: disconnected ones, single agents, sinks, cycles and diamonds."""
+    agents = draw(st.integers(1, most))
+    agent = st.integers(0, agents - 1)
+    graph = nx.empty_graph(agents, nx.DiGraph)
+    pairs = draw(st.lists(st.tuples(agent, agent), min_size=agents // 2, max_size=2 * agents))
+    graph.add_edges_from((i, j) for i, j in pairs if i != j)
+    return graph
+
+
+def noise_for(env, samples=4, copies=1, seed=0):
+    return mz.Noise(env.graph, seed, Stream.ENVIRONMENT, 0, range(samples), copies)
+
+
+def randomised(policy, scale=0.3, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    policy.theta.data += scale * torch.randn(policy.theta.shape, generator=generator)
+    return policy
