@@ -38,6 +38,7 @@ __all__ = [
     "Residual",
     "Run",
     "Slots",
+    "Supply",
     "Trainer",
     "Truncated",
     "TwoPoint",

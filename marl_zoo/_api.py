@@ -5,6 +5,7 @@
 from marl_zoo.envs.base import Environment
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
+from marl_zoo.envs.supply import Supply
 from marl_zoo.envs.warehouse import Warehouse
 from marl_zoo.errors import DivergedError, InputError
 from marl_zoo.graphs import (
