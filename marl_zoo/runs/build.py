@@ -4,6 +4,7 @@ import inspect
 import typing
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from marl_zoo.learning.trainer import Trainer
 from marl_zoo.learning.values import Value
 from marl_zoo.locate import locate
 from marl_zoo.policies.base import Policy
+from marl_zoo.policies.module import ModulePolicy
 
 Config = dict[str, Any]
 _ACCEPTS: dict[Any, tuple[type, ...]] = {
@@ -27,7 +29,17 @@ _ACCEPTS: dict[Any, tuple[type, ...]] = {
 
 
 def build_graph(config: Config) -> Graph:
-    return as_graph(_make(config, "graph", None))
+    """The configured graph; with `graph=from_env`, the one that the environment makes itself."""
+    if config["graph"] != {"_target_": None}:
+        return as_graph(_make(config, "graph", None))
+    target, _ = _target(config, "env")
+    first = next(iter(inspect.signature(target).parameters.values()), None)
+    if first is None or first.default is not None:
+        raise InputError(
+            f"graph=from_env: {target.__name__} makes no graph of its own. Choose one, such as "
+            "graph=nine."
+        )
+    return _make(config, "env", Environment, None).graph
 
 
 def build_env(config: Config, graph: Graph) -> tuple[Environment, Policy]:
@@ -36,7 +48,7 @@ def build_env(config: Config, graph: Graph) -> tuple[Environment, Policy]:
     with torch.random.fork_rng(devices=[]):  # Users' modules start from torch's global generator.
         torch.manual_seed(config["seed"] % 2**63)
         env = _make(config, "env", Environment, graph)
-        policy = _make(config, "policy", Policy, env)
+        policy = _policy(config, env)
     return env.to(device), policy.to(device)
 
 
@@ -55,6 +67,15 @@ def build_trainer(config: Config, graph: Graph) -> Trainer:
         backend=config["backend"],
         memory_gb=config["memory_gb"],
     )
+
+
+def _policy(config: Config, env: Environment) -> Policy:
+    """`_target_` is a `Policy`, or else an ordinary module's class or a function that makes one."""
+    target, keys = _target(config, "policy")
+    if isinstance(target, type) and issubclass(target, Policy):
+        return _make(config, "policy", Policy, env)
+    _require_arguments("policy", target, ("observations", "actions"), keys)
+    return ModulePolicy(env, partial(target, **keys), config["seed"])
 
 
 def _optimizer(config: Config, policy: Policy) -> torch.optim.Optimizer:
@@ -85,21 +106,25 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def _make(config: Config, group: str, kind: type | None, *first: Any) -> Any:
-    """Call the group's `_target_` with `first` and the group's other keys."""
+def _target(config: Config, group: str) -> tuple[Any, Config]:
+    """What the group's `_target_` names, and the group's other keys."""
     if not isinstance(config[group], Mapping) or "_target_" not in config[group]:
         raise InputError(f"{group} must be one of the group's options, or have a _target_.")
     keys = dict(config[group])
-    name = keys.pop("_target_")
-    target = locate(name, f"{group}._target_")
+    return locate(keys.pop("_target_"), f"{group}._target_"), keys
+
+
+def _make(config: Config, group: str, kind: type | None, *first: Any) -> Any:
+    """Call the group's `_target_` with `first` and the group's other keys."""
+    target, keys = _target(config, group)
     if kind and not (isinstance(target, type) and issubclass(target, kind)):
-        wrap = f" For an ordinary nn.Module, use policy.module={name}." if kind is Policy else ""
-        raise InputError(f"{group}._target_: {name} is not a subclass of {kind.__name__}.{wrap}")
+        name = config[group]["_target_"]
+        raise InputError(f"{group}._target_: {name} is not a subclass of {kind.__name__}.")
     _require_arguments(group, target, first, keys)
     try:
         return target(*first, **keys)
     except InputError as error:
-        names_a_key = str(error).partition(" ")[0] in keys
+        names_a_key = str(error).partition(" ")[0].rstrip(":") in keys
         prefix = "scale" if str(error).startswith("agents ") else group
         raise InputError(f"{prefix}.{error}" if names_a_key else str(error)) from error
 

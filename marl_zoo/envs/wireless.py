@@ -1,0 +1,152 @@
+"""Multiple access on a grid, after Qu, Wierman and Li."""
+
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+import torch
+from torch import Tensor
+
+from marl_zoo.envs.base import Environment, Rule
+from marl_zoo.envs.neighbours import observed_pairs, views
+from marl_zoo.envs.noise import Noise, Stream
+from marl_zoo.envs.slots import Slots
+from marl_zoo.errors import InputError, require_count, require_number
+from marl_zoo.graphs import Graph, Influence
+from marl_zoo.graphs.families import grid, grid_columns
+from marl_zoo.graphs.graph import as_graph
+from marl_zoo.graphs.sparse import relation
+
+_TUNING_STEPS = 2**19  # Agent-steps behind each sending probability that ALOHA tries.
+
+
+class Wireless(Environment):
+    """Users in the cells of a grid share the access points at the grid's inner corners.
+
+    Action 0 idles; the others send the user's oldest packet to one of its corners, in reading
+    order. A sole sender succeeds with that point's probability and earns 1. The state is
+    queue[agent, deadline, batch]: 1 where a packet has that many further steps to live.
+
+    Args:
+        arrival: the probability that a user gets a packet in a step.
+        deadline: the number of steps in which a packet can be sent.
+        observe: whose queues: "self", or "upstream" for the grid neighbours' too.
+        seed: picks each point's probability of success, uniformly from (0, 1).
+    """
+
+    _point: Tensor  # [action], the access point; idling goes to an extra one that never succeeds
+    _success: Tensor  # [point + 1]
+    _first: Tensor  # [agent, 1], the row of idling
+    _seen: Tensor
+
+    def __init__(
+        self,
+        graph: nx.Graph | Graph,
+        *,
+        horizon: int = 16,
+        gamma: float = 1.0,
+        arrival: float = 0.5,
+        deadline: int = 2,
+        observe: str = "self",
+        seed: int = 0,
+    ) -> None:
+        graph = as_graph(graph)
+        self._corners = _corners(graph._whole)
+        corners = self._corners[graph._ids]
+        choices = np.column_stack([np.full(graph.agents, -1), corners])
+        offered = np.column_stack([np.ones(graph.agents, bool), corners >= 0])
+        self._deadline = require_count("deadline", deadline, 1, 1000)
+        sizes, seen = views(graph, observe)
+        super().__init__(
+            graph,
+            observations=Slots(sizes * deadline, np.repeat(seen, deadline), low=0, high=1),
+            actions=offered.sum(1),
+            horizon=horizon,
+            gamma=gamma,
+            discrete=True,
+        )
+        self._arrival, self._observe = require_number("arrival", arrival, 0, 1), observe
+        self._seed = require_count("seed", seed, 0, 2**63 - 1)
+        # Epoch 0 of this stream holds policies' starting weights.
+        success = Noise(graph._whole, seed, Stream.SETUP, epoch=1).uniform()[:, 0].numpy()
+        self._constants(
+            _point=choices[offered] % (len(success) + 1),
+            _success=np.append(success, 0),
+            _first=self.actions._start[:-1, None],
+            _seen=seen,
+        )
+
+    def influence(self) -> Influence:
+        """Users at one point, diagonal neighbours too, decide each other's rewards and queues."""
+        whole, corners = self.graph._whole, self._corners
+        uses = relation(
+            whole.agents, np.stack([np.nonzero(corners >= 0)[0], corners[corners >= 0]])
+        )
+        rivals = np.stack((uses @ uses.T).nonzero())
+        return Influence(
+            state=rivals,
+            observation=observed_pairs(whole, self._observe),
+            reward_state=rivals,
+            reward_action=rivals,
+        )
+
+    def reset(self, noise: Noise) -> Tensor:
+        return self._arrivals(noise, self._deadline)
+
+    def observe(self, state: Tensor) -> Tensor:
+        return state[self._seen].flatten(0, 1)
+
+    def step(self, state: Tensor, action: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        point = self._point[self._first + self.actions.choose(action, noise.uniform(self.actions))]
+        sending = state.amax(1)
+        senders = state.new_zeros(len(self._success), noise.batch).scatter_add_(0, point, sending)
+        reward = (
+            sending * (senders.gather(0, point) == 1) * (noise.uniform() < self._success[point])
+        )
+        oldest = state * (state.cumsum(1) == 1)
+        kept = state - oldest * reward[:, None]
+        return torch.cat([kept[:, 1:], self._arrivals(noise, 1)], 1), reward
+
+    def baselines(self) -> dict[str, Rule]:
+        action = self._aloha(self._best_sending)
+        return {"ALOHA": lambda state: action.to(state).expand(-1, state.shape[-1])}
+
+    def _aloha(self, sending: float) -> Tensor:
+        """Logits [action, 1]. A point's weight is its probability of success over its users."""
+        weight = (self._success / self._point.bincount())[self._point]
+        share = sending * weight / self.actions.sum(weight)[self.actions.owner]
+        share[self._first[:, 0]] = 1 - sending
+        return share.clamp(min=1e-30).log()[:, None]
+
+    @cached_property
+    def _best_sending(self) -> float:
+        """The best of 0.05, 0.1, ..., 1, all on the same episodes, which nothing else uses."""
+        episodes = range(max(1, _TUNING_STEPS // (self.graph.agents * self.horizon)))
+        noise = Noise(self.graph, self._seed, Stream.SETUP, 2, episodes, 1, self._point.device)
+
+        def score(sending: float) -> float:
+            state, total = self.reset(noise._at(-1)), 0.0
+            action = self._aloha(sending).expand(-1, noise.batch)
+            for t in range(self.horizon):
+                state, reward = self.step(state, action, t, noise._at(t))
+                total += self.gamma**t * float(reward.sum())
+            return total
+
+        return max((k / 20 for k in range(1, 21)), key=score)
+
+    def _arrivals(self, noise: Noise, steps: int) -> Tensor:
+        return (noise.uniform(steps) < self._arrival).float().unflatten(0, (-1, steps))
+
+
+def _corners(graph: Graph) -> np.ndarray:
+    """[agent, 4]: each corner's point, numbered like the user above and left of it; -1 if none."""
+    if graph.agents < 4 or not np.array_equal(graph.edges, Graph(grid(graph.agents)).edges):
+        raise InputError(
+            f"wireless needs a grid of at least 4 users, and this graph of {graph.agents:,} is not "
+            "one. Use graph=grid with scale.agents=36, or marl_zoo.grid(36)."
+        )
+    columns = grid_columns(graph.agents)
+    row, column = np.divmod(np.arange(graph.agents)[:, None], columns)
+    above, left = row - [1, 1, 0, 0], column - [1, 0, 1, 0]
+    inner = (above >= 0) & (above < row.max()) & (left >= 0) & (left < columns - 1)
+    return np.where(inner, above * columns + left, -1)
