@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from marl_zoo._api import *  # noqa: F403
 
 __all__ = [
+    "LQR",
     "MLP",
     "RBF",
     "ActionOracle",
@@ -31,9 +32,11 @@ __all__ = [
     "LightCone",
     "Linear",
     "Local",
+    "ModulePolicy",
     "Noise",
     "OnePoint",
     "Oracle",
+    "PettingZoo",
     "Policy",
     "Residual",
     "Run",
@@ -44,6 +47,7 @@ __all__ = [
     "TwoPoint",
     "Value",
     "Warehouse",
+    "Wireless",
     "alternating_ring",
     "chain",
     "cluster_learning_graph",
@@ -57,6 +61,7 @@ __all__ = [
     "read_graph",
     "ring",
     "scale_free",
+    "to_pettingzoo",
     "tree",
 ]
 

@@ -3,10 +3,13 @@
 # ruff: noqa: F401
 
 from marl_zoo.envs.base import Environment
+from marl_zoo.envs.lqr import LQR
 from marl_zoo.envs.noise import Noise
+from marl_zoo.envs.pettingzoo import PettingZoo, to_pettingzoo
 from marl_zoo.envs.slots import Slots
 from marl_zoo.envs.supply import Supply
 from marl_zoo.envs.warehouse import Warehouse
+from marl_zoo.envs.wireless import Wireless
 from marl_zoo.errors import DivergedError, InputError
 from marl_zoo.graphs import (
     Graph,
@@ -37,6 +40,7 @@ from marl_zoo.learning.values import (
 )
 from marl_zoo.policies.base import Policy
 from marl_zoo.policies.layered import MLP, Edge, Linear
+from marl_zoo.policies.module import ModulePolicy
 from marl_zoo.policies.rbf import RBF, GaussianRBF
 from marl_zoo.runs.comparison import Comparison, compare
 from marl_zoo.runs.loading import Run, load_run
