@@ -33,7 +33,8 @@ def _job(settings: DictConfig) -> None:
 @command
 def main() -> None:
     if {"-h", "--help"} & set(sys.argv):
-        return print(config.usage("train", __doc__))
+        print(config.usage("train", __doc__))
+        return
     sys.argv[1:] = config.complete(sys.argv[1:])
     if "TORCHELASTIC_RUN_ID" in os.environ and {"-m", "--multirun"} & set(sys.argv):
         raise InputError("A sweep cannot run under torchrun. Use hydra/launcher=joblib instead.")

@@ -7,7 +7,7 @@ in_edge[in_start[i]:in_start[i + 1]]. The batch is [copy * sample]; copies share
 import numpy as np
 from numba import prange
 
-from marl_zoo.kernels.functions import exp, maximum, minimum, sin
+from marl_zoo.kernels.functions import exp, maximum, minimum, sin, tanh
 from marl_zoo.kernels.lanes import LANES, Lanes, fill, fma, load, store
 from marl_zoo.kernels.launch import inline, parallel, share
 from marl_zoo.kernels.random import derive, normal, uniform
@@ -111,3 +111,61 @@ def warehouse_step(
                         net = net + load(flow, in_edge[n], column)
                     store(signals, i, column, stock + net - load(signals, count + i, column))
                     store(signals, count + i, column, coming)
+
+
+@parallel
+def supply_step(
+    parts: int,
+    out_start: np.ndarray,
+    in_start: np.ndarray,
+    in_edge: np.ndarray,
+    agents: np.ndarray,
+    key: int,
+    samples: tuple[int, int],
+    t: int,
+    discount: float,
+    sites: np.ndarray,
+    cost: np.ndarray,
+    pipeline_start: np.ndarray,
+    flow: np.ndarray,
+    pipeline: np.ndarray,
+    stock: np.ndarray,
+    signals: np.ndarray,
+    rewards: np.ndarray,
+) -> None:
+    """Deliver, serve demand, add the reward, and write each site's two signals.
+
+    A row of `sites` is supply, demand, its deviation, holding cost, shortage cost and two scales.
+    """
+    first, width = samples
+    for part in prange(parts):
+        low, high = share(in_start, part, parts)
+        for i in range(low, high):
+            agent_key = _agent_key(key, agents[i])
+            for b in range(0, width, LANES):
+                demand = fill(sites[i, 1])
+                if sites[i, 2]:
+                    demand = maximum(fma(normal(agent_key, first + b), sites[i, 2], demand), 0.0)
+                for column in range(b, stock.shape[1], width):
+                    net, inbound, paid = fill(0.0), fill(0.0), fill(0.0)
+                    for e in range(out_start[i], out_start[i + 1]):
+                        net = net - load(flow, e, column)
+                        paid = fma(load(flow, e, column), cost[e], paid)
+                    for n in range(in_start[i], in_start[i + 1]):
+                        arriving = load(flow, in_edge[n], column)
+                        begin, end = pipeline_start[in_edge[n]], pipeline_start[in_edge[n] + 1]
+                        if begin < end:
+                            turn = begin + t % np.int64(end - begin)
+                            due = load(pipeline, turn, column)
+                            store(pipeline, turn, column, arriving)
+                            arriving = due
+                            for row in range(begin, end):
+                                inbound = inbound + load(pipeline, row, column)
+                        net = net + arriving
+                    held = load(stock, i, column) + net + sites[i, 0] - demand
+                    store(stock, i, column, held)
+                    paid = fma(maximum(held, 0.0) + inbound, sites[i, 3], paid)
+                    paid = fma(minimum(held, 0.0), -sites[i, 4], paid)
+                    store(rewards, i, column, fma(paid, -discount, load(rewards, i, column)))
+                    store(signals, 2 * i, column, tanh(held / sites[i, 5]))
+                    store(signals, 2 * i + 1, column, tanh((held + inbound) / sites[i, 6]))

@@ -1,9 +1,11 @@
 """The kernel twins of the built-in environments."""
 
 import numpy as np
+import torch
 
 from marl_zoo.envs.neighbours import Shipping
 from marl_zoo.envs.noise import Noise
+from marl_zoo.envs.supply import FEATURES, Supply, features
 from marl_zoo.envs.warehouse import Warehouse
 from marl_zoo.graphs.sparse import starts
 from marl_zoo.kernels import transport
@@ -54,4 +56,38 @@ class FusedWarehouse(_FusedShipping):
         self.graph._share_agents(self.stock)
 
 
-TWINS: dict[type, type] = {Warehouse: FusedWarehouse}
+class FusedSupply(_FusedShipping):
+    def __init__(self, env: Supply, copies: int, width: int) -> None:
+        self.env, agents, batch = env, env.graph.agents, copies * width
+        super().__init__(env, width, buffer(agents, batch), 0.0, env._capacity.numpy())
+        self.signals = buffer(FEATURES * agents, batch)
+        self.pipeline = buffer(len(env._pipeline_receiver), batch)
+        columns = env._supply, env._demand, env._demand_std, env._holding_cost, env._shortage_cost
+        sites = torch.column_stack([*columns, env._scale]).numpy()
+        self.tables = sites, env._cost.numpy(), *indices(env._pipeline_start)
+        self.first_signals = features(env._stock, 0 * env._stock, env._scale).view(-1, 1).numpy()
+
+    def reset(self, noise: Noise) -> None:
+        self.stock[:] = self.env._stock.numpy()[:, None]
+        self.signals[:] = self.first_signals
+        self.pipeline.fill(0)
+
+    def step(self, t: int, noise: Noise, rewards: np.ndarray) -> None:
+        self.graph._share_edges(self.flow)
+        transport.supply_step(
+            *self.links,
+            noise._key(t),
+            (noise._samples.start, self.width),
+            t,
+            self.env.gamma**t,
+            *self.tables,
+            self.flow,
+            self.pipeline,
+            self.stock,
+            self.signals,
+            rewards,
+        )
+        self.graph._share_agents(self.signals.reshape(self.graph.agents, -1))
+
+
+TWINS: dict[type, type] = {Warehouse: FusedWarehouse, Supply: FusedSupply}

@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /scale: supply
+  - override /policy: edge
+  - override /value: downstream
+
+env:
+  _target_: marl_zoo.Supply
+  horizon: 16
+  gamma: 1.0
+  observe: both

@@ -1,0 +1,3 @@
+agents: 100
+epochs: 2000
+directions: 32

@@ -1,0 +1,191 @@
+"""A distribution network with lead times, capacities and costs."""
+
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import torch
+from torch import Tensor
+
+from marl_zoo.envs import supply_planning as planning
+from marl_zoo.envs.base import Rule
+from marl_zoo.envs.neighbours import Shipping, constant, observed_pairs, shipping_slots, views
+from marl_zoo.envs.noise import Noise
+from marl_zoo.envs.slots import Slots
+from marl_zoo.errors import InputError
+from marl_zoo.graphs import Graph, Influence
+from marl_zoo.graphs.graph import as_graph
+from marl_zoo.graphs.sparse import ranges, starts
+
+MAX_BOUND_VARIABLES = 40_000
+FEATURES = 2
+_SPAN = 2
+
+
+class SupplyState(NamedTuple):
+    """All [row, batch]. The last two fields record the step that led here."""
+
+    stock: Tensor  # By agent; negative is a backlog.
+    inbound: Tensor  # By agent: all that is in transit to it.
+    pipeline: Tensor  # lead_time - 1 rows for each edge, used in rotation.
+    flow: Tensor  # By edge.
+    demand: Tensor  # By agent.
+
+
+def features(stock: Tensor, inbound: Tensor, scale: Tensor) -> Tensor:
+    """What a site shows, [..., FEATURES]: its stock, and that plus the goods on their way to it."""
+    return (torch.stack([stock, stock + inbound], -1) / scale).tanh()
+
+
+class Supply(Shipping):
+    """Sites split their stock between themselves and their receivers; docs/supply.md has the model.
+
+    The numbers come from the graph's node and edge attributes.
+
+    Args:
+        observe: whose stocks a site sees: "self", "upstream" or "both".
+    """
+
+    _stock: Tensor
+    _supply: Tensor
+    _demand: Tensor
+    _demand_std: Tensor
+    _holding_cost: Tensor
+    _shortage_cost: Tensor
+    _capacity: Tensor
+    _cost: Tensor
+    _scale: Tensor
+    _slow_edge: Tensor
+    _slow_start: Tensor
+    _slow_length: Tensor
+    _pipeline_receiver: Tensor
+
+    def __init__(
+        self,
+        graph: nx.Graph | Graph,
+        *,
+        horizon: int = 16,
+        gamma: float = 1.0,
+        observe: str = "both",
+    ) -> None:
+        graph = as_graph(graph)
+        sizes, sites = views(graph, observe)
+        super().__init__(
+            graph,
+            observations=Slots(sizes * FEATURES, about=np.repeat(sites, FEATURES)),
+            actions=shipping_slots(graph),
+            horizon=horizon,
+            gamma=gamma,
+        )
+        self._index(ranges(sites * FEATURES, np.full(len(sites), FEATURES)))
+        self._observe = observe
+        tables = self._tables = planning.Tables.of(graph._whole)
+        if not (tables.demand + tables.demand_std).any():
+            raise InputError(
+                "env=supply needs demand, and no site has any. Give a node table "
+                "(graph.nodes_path=nodes.csv) with the columns node, demand and supply; stock, "
+                "demand_std, holding_cost and shortage_cost are optional."
+            )
+        by_site = ("stock", "supply", "demand", "demand_std", "holding_cost", "shortage_cost")
+        self._constants(**{f"_{name}": getattr(tables, name)[graph._ids] for name in by_site})
+        # Goods that take longer than an episode never arrive, however much longer it is.
+        delay = np.minimum(tables.lead_time[graph._edge_ids] - 1, horizon).astype(np.int64)
+        self._pipeline_start, slow = starts(delay), np.flatnonzero(delay)
+        self._extra_rows = int(delay.sum()) + 4 * graph.agents
+        self._constants(
+            _capacity=tables.capacity[graph._edge_ids],
+            _cost=tables.cost[graph._edge_ids],
+            _scale=_scales(graph._whole, tables)[graph._ids],
+            _slow_edge=slow,
+            _slow_start=self._pipeline_start[slow],
+            _slow_length=delay[slow],
+            _pipeline_receiver=np.repeat(graph.edges[1], delay),
+        )
+
+    def influence(self) -> Influence:
+        edges, seen = self.graph._whole.edges, observed_pairs(self.graph._whole, self._observe)
+        return Influence(state=edges, observation=seen, reward_state=edges, reward_action=edges)
+
+    def reset(self, noise: Noise) -> SupplyState:
+        stock = self._stock[:, None].repeat(1, noise.batch)
+        rows = len(stock), len(self._pipeline_receiver), len(self._sender), len(stock)
+        return SupplyState(stock, *(stock.new_zeros(count, noise.batch) for count in rows))
+
+    def observe(self, state: SupplyState) -> Tensor:
+        signals = features(state.stock, state.inbound, self._scale[:, None]).transpose(1, 2)
+        self.graph._share_agents(signals)
+        return signals.flatten(0, 1)[self._seen]
+
+    def step(
+        self, state: SupplyState, action: Tensor, t: int, noise: Noise
+    ) -> tuple[SupplyState, Tensor]:
+        flow = self._flow(state.stock, action)
+        self.graph._share_edges(flow)
+        turn = self._slow_start + t % self._slow_length
+        arrivals = flow.index_copy(0, self._slow_edge, state.pipeline[turn])
+        pipeline = state.pipeline.index_copy(0, turn, flow[self._slow_edge])
+        net = self._by_agent(self._receiver, arrivals) - self._by_agent(self._sender, flow)
+        demand = self._draw_demand(noise)
+        stock = state.stock + net + self._supply[:, None] - demand
+        state = SupplyState(
+            stock, self._by_agent(self._pipeline_receiver, pipeline), pipeline, flow, demand
+        )
+        holding, shortage, shipping = self._costs(state)
+        return state, -(holding + shortage + shipping)
+
+    def baselines(self) -> dict[str, Rule]:
+        demand = self._tables.demand + (self._tables.demand == 0) * 0.4 * self._tables.demand_std
+        need, carried = planning.downstream_demand(self.graph, self._tables, demand)
+        proportional = self._fixed_split(np.where(need > 0, demand, 1), carried)
+        splits = self._simple_splits() | {"proportional": proportional}
+        return {name: constant(action) for name, action in splits.items()}
+
+    def _flow(self, stock: Tensor, action: Tensor) -> Tensor:
+        return self._split(stock.clamp(min=0), action).minimum(self._capacity[:, None])
+
+    def _draw_demand(self, noise: Noise) -> Tensor:
+        return (self._demand[:, None] + self._demand_std[:, None] * noise.normal()).clamp(min=0)
+
+    def _costs(self, state: SupplyState) -> tuple[Tensor, Tensor, Tensor]:
+        return (
+            self._holding_cost[:, None] * (state.stock.clamp(min=0) + state.inbound),
+            self._shortage_cost[:, None] * (-state.stock).clamp(min=0),
+            self._by_agent(self._sender, self._cost[:, None] * state.flow),
+        )
+
+    def _tally(self, state: SupplyState, discount: float) -> dict[str, float]:
+        costs = zip(("holding", "shortage", "shipping"), self._costs(state), strict=True)
+        late = (-state.stock).clamp(min=0).minimum(state.demand)
+        amounts = {kind: discount * cost for kind, cost in costs} | {
+            "late": late,
+            "demand": state.demand,
+        }
+        return {key: float(amount.sum(dtype=torch.float64)) for key, amount in amounts.items()}
+
+    def _details(self, tallies: dict[str, float]) -> dict[str, float]:
+        costs = {kind: tallies[kind] for kind in ("holding", "shortage", "shipping")}
+        return {"fill rate": 1 - tallies["late"] / (tallies["demand"] or 1), **costs}
+
+    def _bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str]:
+        name, size = "clairvoyant bound", planning.variables(self.graph, self.horizon)
+        if size > MAX_BOUND_VARIABLES:
+            return name, f"it has {size:,} variables, and the limit is {MAX_BOUND_VARIABLES:,}."
+        steps = range(self.horizon)
+        demands = [
+            torch.stack([self._draw_demand(noise._at(t)) for t in steps]) for noise in batches
+        ]
+        known = torch.cat(demands, 2).double().cpu().numpy()
+        returns = planning.clairvoyant(self.graph, self._tables, known, self.gamma)
+        return name, "HiGHS could not solve it." if np.isnan(returns).any() else returns
+
+
+def _scales(graph: Graph, tables: planning.Tables) -> np.ndarray:
+    """[agent, FEATURES], which make observations free of units.
+
+    They are what passes through a site in a busy step, and in a few times its lead time.
+    """
+    need, carried = planning.downstream_demand(graph, tables, tables.demand + tables.demand_std)
+    scale = np.maximum(need, tables.supply)
+    scale = np.where(scale > 0, scale, np.median(scale[scale > 0]))
+    on_the_way = np.bincount(graph.edges[1], carried * (tables.lead_time - 1), graph.agents)
+    return np.stack([scale, _SPAN * (scale + on_the_way)], 1)
