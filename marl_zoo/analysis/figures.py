@@ -1,5 +1,6 @@
 """What all figures share. They are drawn without pyplot, so they need no display."""
 
+import warnings
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -29,5 +30,7 @@ def image_format(path: Path) -> str:
 
 def save(drawn: Figure, path: Path) -> None:
     kind = image_format(path)
-    with replacing(path) as file:
+    with replacing(path) as file, warnings.catch_warnings():
+        # A letter that the font lacks is drawn as a box, which says as much.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         drawn.savefig(file, format=kind)
