@@ -52,6 +52,7 @@ __all__ = [
     "chain",
     "cluster_learning_graph",
     "compare",
+    "gradient_variance",
     "grid",
     "hundred",
     "learning_graph",
@@ -61,6 +62,7 @@ __all__ = [
     "read_graph",
     "ring",
     "scale_free",
+    "theorem_1",
     "to_pettingzoo",
     "tree",
 ]

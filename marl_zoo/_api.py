@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 
+from marl_zoo.analysis.variance import gradient_variance, theorem_1
 from marl_zoo.envs.base import Environment
 from marl_zoo.envs.lqr import LQR
 from marl_zoo.envs.noise import Noise
