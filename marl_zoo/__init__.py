@@ -50,6 +50,7 @@ __all__ = [
     "Wireless",
     "alternating_ring",
     "chain",
+    "check_environment",
     "cluster_learning_graph",
     "compare",
     "gradient_variance",

@@ -28,6 +28,7 @@ from marl_zoo.graphs import (
     scale_free,
     tree,
 )
+from marl_zoo.learning.checks import check_environment
 from marl_zoo.learning.oracles import ActionOracle, Antithetic, OnePoint, Oracle, Residual, TwoPoint
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.learning.values import (
