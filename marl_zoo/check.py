@@ -16,7 +16,8 @@ from marl_zoo.errors import InputError
 @command
 def main() -> None:
     if {"-h", "--help"} & set(sys.argv):
-        return print(config.usage("check", __doc__))
+        print(config.usage("check", __doc__))
+        return
     parser = argparse.ArgumentParser("marl-zoo check", add_help=False)
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--agents", type=int)

@@ -25,7 +25,8 @@ class Parallel(ParallelEnv):
         self._env, self._seed, self._episode = env, secrets.randbits(63), 0
         self.metadata = {"name": f"marl_zoo_{type(env).__name__.lower()}", "render_modes": []}
         self.render_mode = None
-        self.possible_agents, self.agents = list(env.graph.names), []
+        self.possible_agents = list(env.graph.names)
+        self.agents: list[str] = []
         self.observation_spaces = {
             name: _box(size) for name, size in self._named(env.observations.sizes).items()
         }
@@ -76,7 +77,7 @@ class Parallel(ParallelEnv):
         size, space = self._env.actions.sizes[i], self.action_spaces[name]
         if not size:
             return np.zeros(0)
-        given = actions.get(name)
+        given: Any = actions.get(name)
         if np.shape(given) != space.shape or (self._env.discrete and given not in space):
             raise InputError(f"Agent {name!r} needs an action from {space}, not {given!r}.")
         if self._env.discrete:

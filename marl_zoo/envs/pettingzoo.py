@@ -91,7 +91,8 @@ class PettingZoo(Environment):
     def step(
         self, state: Episodes, action: Tensor, t: int, noise: Noise
     ) -> tuple[Episodes, Tensor]:
-        moves, seen = self._moves(action, state.dice), []
+        moves = self._moves(action, state.dice)
+        seen: list[dict[Any, Any]] = []
         reward = np.zeros((self.graph.agents, noise.batch), np.float32)
         for b, copy in enumerate(state.copies):
             live = {agent: moves[agent][b] for agent in copy.agents}

@@ -1,0 +1,3 @@
+agents: 100
+epochs: 150
+directions: 16

@@ -1,0 +1,3 @@
+agents: 36
+epochs: 300
+directions: 32

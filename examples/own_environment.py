@@ -1,0 +1,47 @@
+"""Your own environment: rooms that leak heat along the edges, each with a heater.
+
+From this folder: marl-zoo train env._target_=own_environment.Rooms policy=linear
+"""
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+import marl_zoo as mz
+
+
+class Rooms(mz.Environment):
+    """The state is temperature[agent, batch]. Every room wants to be at 1, and heat costs."""
+
+    def __init__(self, graph: nx.Graph | mz.Graph, leak: float = 0.2, horizon: int = 10) -> None:
+        super().__init__(graph, observations=1, actions=1, horizon=horizon)
+        self.leak = leak
+        self.register_buffer("edges", torch.from_numpy(self.graph.edges))
+
+    def influence(self) -> mz.Influence:
+        # A room's temperature enters the next temperature of the rooms that it points to.
+        return mz.Influence(state=self.graph.edges)
+
+    def reset(self, noise: mz.Noise) -> Tensor:
+        return noise.normal()
+
+    def observe(self, state: Tensor) -> Tensor:
+        return state
+
+    def step(self, state: Tensor, action: Tensor, t: int, noise: mz.Noise) -> tuple[Tensor, Tensor]:
+        sender, receiver = self.edges
+        inflow = torch.zeros_like(state).index_add(0, receiver, state[sender] - state[receiver])
+        heat = action.sigmoid()
+        after = 0.7 * state + self.leak * inflow + heat + 0.05 * noise.normal()
+        return after, -(state - 1).square() - 0.1 * heat
+
+    def baselines(self) -> dict:
+        return {"thermostat": lambda state: torch.where(state < 1, 10.0, -10.0)}
+
+
+if __name__ == "__main__":
+    env = Rooms(mz.nine())
+    policy = mz.Linear(env)
+    print(mz.check_environment(env, policy))
+    mz.Trainer(env, policy, epochs=100).train()
+    print(mz.compare(env, policy))
