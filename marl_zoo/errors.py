@@ -42,7 +42,8 @@ def require_number(
         span = f"above {low:g}" if above else f"of at least {low:g}"
         if high != math.inf:
             span += f" and at most {high:g}"
-        raise InputError(f"{name} must be a number {span}, not {value!r}.")
+        kind = "a finite number" if low == -math.inf else f"a number {span}"
+        raise InputError(f"{name} must be {kind}, not {value!r}.")
     return float(value)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest import mock
 
 import networkx as nx
+import numpy as np
 import torch
 from hypothesis import strategies as st
 
@@ -56,3 +57,18 @@ def randomised(policy, scale=0.3, seed=0):
     generator = torch.Generator().manual_seed(seed)
     policy.theta.data += scale * torch.randn(policy.theta.shape, generator=generator)
     return policy
+
+
+def supply_network(graph, seed=0):
+    """The graph with random stocks, backlogs, demand, lead times, capacities and costs."""
+    rng, network = np.random.default_rng(seed), graph.copy()
+    for _, site in network.nodes(data=True):
+        site.update(
+            stock=rng.uniform(-1, 5), supply=rng.choice([0, 3]), demand=rng.choice([0, 1, 2])
+        )
+        site.update(demand_std=rng.uniform(0, 1), holding_cost=rng.uniform(0, 1))
+        site.update(shortage_cost=rng.uniform(0, 3))
+    for _, _, edge in network.edges(data=True):
+        edge.update(lead_time=rng.choice([1, 1, 2, 3, 40]), cost=rng.uniform(0, 0.5))
+        edge.update(capacity=rng.choice([0, 0.5, 2, np.inf, np.inf]))
+    return network

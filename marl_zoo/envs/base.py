@@ -75,6 +75,10 @@ class Environment(nn.Module, ABC):
         """The name of an upper bound, with its global returns [episode] or why it is skipped."""
         return None
 
+    def _controller(self, agent: int, module: nn.Module) -> nn.Module:
+        """One agent's policy, wrapped to work in the user's units where those differ."""
+        return module
+
     def _tally(self, state: State, discount: float) -> dict[str, float]:
         """Amounts from the step that led to `state`, summed over agents and the batch."""
         return {}

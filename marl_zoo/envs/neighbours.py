@@ -60,7 +60,7 @@ class Shipping(Environment):
             _seen=seen,
         )
 
-    def _split(self, stock: Tensor, action: Tensor) -> Tensor:
+    def _flow(self, stock: Tensor, action: Tensor) -> Tensor:
         """stock[agent, batch] -> [edge, batch], by the softmax of the action."""
         sent = self.actions.softmax(action)[self._edge_slot] * stock[self._sender[self._own_edge]]
         if len(sent) == len(self._sender):

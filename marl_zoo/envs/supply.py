@@ -1,18 +1,19 @@
 """A distribution network with lead times, capacities and costs."""
 
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from marl_zoo.envs import supply_planning as planning
 from marl_zoo.envs.base import Rule
 from marl_zoo.envs.neighbours import Shipping, constant, observed_pairs, shipping_slots, views
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
-from marl_zoo.errors import InputError
+from marl_zoo.errors import InputError, require_number
 from marl_zoo.graphs import Graph, Influence
 from marl_zoo.graphs.graph import as_graph
 from marl_zoo.graphs.sparse import ranges, starts
@@ -32,7 +33,7 @@ class SupplyState(NamedTuple):
     demand: Tensor  # By agent.
 
 
-def features(stock: Tensor, inbound: Tensor, scale: Tensor) -> Tensor:
+def features(stock: Tensor, inbound: Tensor | float, scale: Tensor) -> Tensor:
     """What a site shows, [..., FEATURES]: its stock, and that plus the goods on their way to it."""
     return (torch.stack([stock, stock + inbound], -1) / scale).tanh()
 
@@ -140,8 +141,45 @@ class Supply(Shipping):
         splits = self._simple_splits() | {"proportional": proportional}
         return {name: constant(action) for name, action in splits.items()}
 
+    def _changed(self, graph: Graph, horizon: int, demand_scale: float) -> "Supply":
+        """The same sites and edges with other numbers. A policy's units stay as it learned them."""
+        tables = graph._to_tables()
+        scaled = {name: demand_scale * graph.node_values(name) for name in ("demand", "demand_std")}
+        tables["node_columns"] = {**tables["node_columns"], **scaled}
+        changed = type(self)(
+            Graph._from_tables(tables), horizon=horizon, gamma=self.gamma, observe=self._observe
+        )
+        changed._scale = self._scale
+        return changed
+
+    def _controller(self, agent: int, module: nn.Module) -> nn.Module:
+        seen = self.observations.about[self.observations.rows(agent)][::FEATURES].tolist()
+        edges = slice(*self.graph._out_start[agent : agent + 2])
+        names = self.graph.names
+        receivers = [names[j] for j in self.graph.edges[1, edges]]
+        units = self._scale[seen].cpu(), self._capacity[edges].cpu().clone()
+        return SitePolicy(module, names[agent], [names[j] for j in seen], receivers, *units)
+
+    def _state(
+        self, stocks: Mapping[Hashable, float], in_transit: Mapping[Hashable, float]
+    ) -> SupplyState:
+        """A state that can be observed, from amounts by name."""
+        stock, inbound = (
+            self._by_name("stocks", stocks, -np.inf),
+            self._by_name("in_transit", in_transit, 0),
+        )
+        if missing := [self.graph.names[i] for i in np.flatnonzero(stock.isnan().cpu())]:
+            raise InputError(f"stocks lacks {len(missing)} site(s), such as {missing[0]!r}.")
+        return SupplyState(stock, inbound.nan_to_num(0), *[stock[:0]] * 3)
+
+    def _by_name(self, what: str, amounts: Mapping[Hashable, float], least: float) -> Tensor:
+        column = np.full((self.graph.agents, 1), np.nan)
+        for name, amount in amounts.items():
+            column[self.graph.index(name)] = require_number(f"{what}[{name!r}]", amount, least)
+        return torch.from_numpy(column).to(self._stock)
+
     def _flow(self, stock: Tensor, action: Tensor) -> Tensor:
-        return self._split(stock.clamp(min=0), action).minimum(self._capacity[:, None])
+        return super()._flow(stock.clamp(min=0), action).minimum(self._capacity[:, None])
 
     def _draw_demand(self, noise: Noise) -> Tensor:
         return (self._demand[:, None] + self._demand_std[:, None] * noise.normal()).clamp(min=0)
@@ -177,6 +215,37 @@ class Supply(Shipping):
         known = torch.cat(demands, 2).double().cpu().numpy()
         returns = planning.clairvoyant(self.graph, self._tables, known, self.gamma)
         return name, "HiGHS could not solve it." if np.isnan(returns).any() else returns
+
+
+class SitePolicy(nn.Module):
+    """One site's policy, in the network's own units.
+
+    Attributes:
+        observes: the sites whose stocks it needs, in order. ships_to: its receivers, in order.
+    """
+
+    scale: Tensor
+    capacity: Tensor
+
+    def __init__(
+        self,
+        policy: nn.Module,
+        site: str,
+        observes: list[str],
+        ships_to: list[str],
+        scale: Tensor,
+        capacity: Tensor,
+    ) -> None:
+        super().__init__()
+        self.policy, self.observes, self.ships_to = policy, observes, ships_to
+        self._own = observes.index(site)
+        self.register_buffer("scale", scale)
+        self.register_buffer("capacity", capacity)
+
+    def forward(self, stocks: Tensor, in_transit: Tensor | float = 0.0) -> Tensor:
+        """stocks[..., observed site] and the goods on their way to them -> [..., receiver]"""
+        shares = self.policy(features(stocks, in_transit, self.scale).flatten(-2)).softmax(-1)
+        return (shares[..., 1:] * stocks[..., self._own, None].clamp(min=0)).minimum(self.capacity)
 
 
 def _scales(graph: Graph, tables: planning.Tables) -> np.ndarray:

@@ -89,7 +89,7 @@ class Warehouse(Shipping):
     def step(
         self, state: WarehouseState, action: Tensor, t: int, noise: Noise
     ) -> tuple[WarehouseState, Tensor]:
-        flow = self._split(state.stock, action)
+        flow = self._flow(state.stock, action)
         self.graph._share_edges(flow)
         net = self._by_agent(self._receiver, flow) - self._by_agent(self._sender, flow)
         stock = state.stock + net - state.demand

@@ -65,21 +65,9 @@ class Comparison:
 @torch.no_grad()
 def compare(env: Environment, policy: Policy, episodes: int = 256, seed: int = 0) -> Comparison:
     """Score the policy, the baselines and the bound on episodes that training never saw."""
-    require_count("episodes", episodes, 2)
+    require_count("episodes", episodes, 2, 10**7)
     require_count("seed", seed, 0, 2**63 - 1)
-    size = max(1, _FLOATS_AT_ONCE // Rollouts(env, policy).floats_per_rollout())
-    batches = [
-        Noise(
-            env.graph,
-            seed,
-            Stream.FRESH,
-            0,
-            range(episodes)[first : first + size],
-            1,
-            policy.theta.device,
-        )
-        for first in range(0, episodes, size)
-    ]
+    batches = fresh_batches(env, policy, episodes, seed)
     returns, scores = {}, {}
     for name, rule in {"policy": follow(env, policy), **env.baselines()}.items():
         returns[name], by_agent, details = _play(env, rule, batches)
@@ -95,12 +83,19 @@ def compare(env: Environment, policy: Policy, episodes: int = 256, seed: int = 0
             notes.append(f"The {name} is skipped: {values}")
         else:
             scores[name] = Score(*_interval(values), {})
-            if best and (gap := scores[name].mean - scores[best].mean) > 1e-6 * abs(
-                scores[best].mean
-            ):
+            gap = scores[name].mean - scores[best].mean if best else 0
+            if best and gap > 1e-6 * abs(scores[best].mean):
                 gap_closed = (scores["policy"].mean - scores[best].mean) / gap
-                notes.append(f"It closes {gap_closed:.1%} of the gap from there to the {name}.")
+                notes.append(
+                    f"The policy closes {gap_closed:.1%} of the gap from that rule to the {name}."
+                )
     return Comparison(episodes, scores, gap_closed, worst, notes)
+
+
+def fresh_batches(env: Environment, policy: Policy, episodes: int, seed: int) -> list[Noise]:
+    size = max(1, _FLOATS_AT_ONCE // Rollouts(env, policy).floats_per_rollout())
+    parts = (range(episodes)[first : first + size] for first in range(0, episodes, size))
+    return [Noise(env.graph, seed, Stream.FRESH, 0, part, 1, policy.theta.device) for part in parts]
 
 
 def _play(

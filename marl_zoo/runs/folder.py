@@ -21,6 +21,7 @@ from marl_zoo.runs.files import replacing, write_csv, write_text
 FORMAT_VERSION = 1
 CONFIG, NETWORK, CHECKPOINT = "config.yaml", "network.json", "checkpoint.pt"
 SUMMARY, HISTORY, FAILURE = "summary.json", "history.csv", "failure.txt"
+FILES = (CONFIG, NETWORK, CHECKPOINT, SUMMARY, HISTORY, FAILURE)
 
 # How a run is carried out, not what it computes. The graph is compared by its content.
 _FREE_TO_CHANGE = {
@@ -103,11 +104,7 @@ class RunFolder:
                 raise InputError(
                     f"{self.path} holds another run: {'; '.join(changes[:4])}. {elsewhere}"
                 )
-        elif taken := [
-            name
-            for name in (NETWORK, CHECKPOINT, SUMMARY, HISTORY, FAILURE)
-            if (self.path / name).exists()
-        ]:
+        elif taken := [name for name in FILES if (self.path / name).exists()]:
             raise InputError(f"{self.path} already has a {taken[0]}, but no run. {elsewhere}")
         else:
             text = yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False)

@@ -1,11 +1,16 @@
 """Opening a saved run from Python."""
 
 import os
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import nn
+
 from marl_zoo.envs.base import Environment
+from marl_zoo.envs.supply import Supply
 from marl_zoo.errors import InputError
 from marl_zoo.policies.base import Policy
 from marl_zoo.runs.build import build_env
@@ -24,6 +29,36 @@ class Run:
     policy: Policy
     epoch: int
     summary: dict[str, Any] | None
+
+    def agent(self, name: Hashable) -> nn.Module:
+        """One agent's policy, as a module that needs only its own observation.
+
+        For `supply` it maps the stocks of the sites in `.observes` to shipments to `.ships_to`.
+        """
+        module = self.policy.agent(name).requires_grad_(False)
+        return self.env._controller(self.env.graph.index(name), module)
+
+    @torch.no_grad()
+    def shipments(
+        self, stocks: Mapping[Any, float], in_transit: Mapping[Any, float] | None = None
+    ) -> dict[tuple[str, str], float]:
+        """What a `supply` policy ships now, by (sender, receiver).
+
+        Args:
+            stocks: every site's stock, by name; negative for a backlog.
+            in_transit: the total on its way to a site, for those that have any.
+        """
+        env = require_supply(self.env, "shipments")
+        state = env._state(stocks, in_transit or {})
+        flow = env._flow(state.stock, self.policy.act(env.observe(state)))[:, 0].tolist()
+        names = env.graph.names
+        return {(names[i], names[j]): f for (i, j), f in zip(env.graph.edges.T, flow, strict=True)}
+
+
+def require_supply(env: Environment, what: str) -> Supply:
+    if not isinstance(env, Supply):
+        raise InputError(f"{what} is for env=supply, and this run has {type(env).__name__}.")
+    return env
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:

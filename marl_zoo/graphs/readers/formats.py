@@ -58,9 +58,7 @@ def read_graph(
     `encoding` and `decimal` ("." or ",") settle files that can be read in two ways.
     The result's `graph["notes"]` lists what was read, assumed and dropped.
     """
-    decimal = {"point": ".", "dot": ".", "comma": ","}.get(str(decimal), decimal)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal= must be '.' (or point) or ',' (or comma), not {decimal!r}.")
+    decimal = _decimal_mark(decimal)
     # A command line hands over encoding=1252 as a number.
     encoding = None if encoding is None else str(encoding)
     file, nodes_file = _as_path(path), None if nodes_path is None else _as_path(nodes_path)
@@ -83,6 +81,20 @@ def read_graph(
     if table is None:
         graph.graph["notes"] += _doubts(graph, listing)
     return graph
+
+
+def read_sites(
+    path: Path, known: set[str], encoding: str | None, decimal: str | None
+) -> nx.DiGraph:
+    """A node table on its own, as a graph with no edges. `known` helps to find the names."""
+    return build(_read_nodes(path, encoding, known), None, _decimal_mark(decimal))
+
+
+def _decimal_mark(given: str | None) -> str | None:
+    mark = {"point": ".", "dot": ".", "comma": ","}.get(str(given), given)
+    if mark not in (None, ".", ","):
+        raise InputError(f"decimal= must be '.' (or point) or ',' (or comma), not {given!r}.")
+    return mark
 
 
 def _as_path(path: str | os.PathLike) -> Path:

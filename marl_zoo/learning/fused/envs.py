@@ -65,7 +65,7 @@ class FusedSupply(_FusedShipping):
         columns = env._supply, env._demand, env._demand_std, env._holding_cost, env._shortage_cost
         sites = torch.column_stack([*columns, env._scale]).numpy()
         self.tables = sites, env._cost.numpy(), *indices(env._pipeline_start)
-        self.first_signals = features(env._stock, 0 * env._stock, env._scale).view(-1, 1).numpy()
+        self.first_signals = features(env._stock, 0.0, env._scale).view(-1, 1).numpy()
 
     def reset(self, noise: Noise) -> None:
         self.stock[:] = self.env._stock.numpy()[:, None]
