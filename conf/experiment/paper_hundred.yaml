@@ -14,3 +14,6 @@ oracle:
   delta: 1.0
 optimizer:
   lr: 0.01
+evaluation:
+  every: 10
+  fresh_episodes: 64

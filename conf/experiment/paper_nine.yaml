@@ -15,3 +15,6 @@ oracle:
   delta: ${by_oracle:0.3,0.1}
 optimizer:
   lr: ${by_oracle:0.003,0.01}
+evaluation:
+  every: 10
+  fresh_episodes: 64
