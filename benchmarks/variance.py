@@ -1,8 +1,8 @@
-"""Print the variance tables of docs/paper.md: `python benchmarks/variance.py [TABLE ...]`."""
+"""Print the tables of docs/paper.md: `python benchmarks/variance.py [TABLE ...]`."""
 
 import argparse
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -18,14 +18,14 @@ from marl_zoo.learning.rollouts import follow, rollout
 
 DELTA = 0.1
 EXAMPLES = {"nine": mz.nine, "hundred": mz.hundred}
-ORACLES = {
+ORACLES: dict[str, Callable[..., mz.Oracle]] = {
     "one_point": mz.OnePoint,
     "two_point": mz.TwoPoint,
     "residual": mz.Residual,
     "antithetic": mz.Antithetic,
     "action": mz.ActionOracle,
 }
-VALUES = {
+VALUES: dict[str, Callable[..., mz.Value]] = {
     "global": mz.Global,
     "local": mz.Local,
     "light_cone": mz.LightCone,
@@ -43,6 +43,10 @@ def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) ->
 
 def number(x: float) -> str:
     return f"{float(f'{x:.3g}'):,.0f}" if 100 <= abs(x) < 1e7 else f"{x:.3g}"
+
+
+def interval(estimate: statistics.Estimate) -> str:
+    return "{:.2f} [{:.2f}, {:.2f}]".format(*estimate)
 
 
 def variance(graph: nx.DiGraph, oracle: str, value: str, samples: int) -> float:
@@ -187,8 +191,7 @@ def actions() -> None:
         grid = itertools.product(deltas, rates)
         _, delta, lr = max((final_return(oracle, *pair, 100), *pair) for pair in grid)
         finals = np.array([final_return(oracle, delta, lr, seed) for seed in range(10)])
-        mean, low, high = statistics.mean(finals)
-        rows.append([oracle, *cosines, delta, lr, f"{mean:.2f} [{low:.2f}, {high:.2f}]"])
+        rows.append([oracle, *cosines, delta, lr, interval(statistics.mean(finals))])
     narrow, wide = (mlp_trainer("action", width, 0.1, 0.1, 0) for width in (4, 256))
     show(
         f"An mlp on nine: {narrow.policy.layout.size:,} parameters at width 4, "
@@ -198,8 +201,40 @@ def actions() -> None:
     )
 
 
+def algorithm_1(oracle: str, value: str, delta: float, eta: float, seed: int) -> float:
+    """The final return of experiment=paper_hundred."""
+    env = mz.Warehouse(mz.hundred(), fixed_start=True)
+    policy = mz.RBF(env)
+    trainer = mz.Trainer(
+        env,
+        policy,
+        oracle=ORACLES[oracle](delta, normalize=False),
+        value=VALUES[value](env),
+        optimizer=torch.optim.SGD(policy.parameters(), eta),
+        epochs=600,
+        directions=1,
+        schedule="constant",
+        seed=seed,
+    )
+    trainer.train()
+    return trainer.evaluate(4096)
+
+
+def steps() -> None:
+    """Whether the baseline loses only because it has to share the local value's settings."""
+    rows = []
+    for oracle in ("one_point", "two_point", "residual"):
+        grid = itertools.product((0.03, 0.1, 0.3, 1.0, 3.0), (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2))
+        _, delta, eta = max((algorithm_1(oracle, "global", *pair, 100), *pair) for pair in grid)
+        finals = np.array([algorithm_1(oracle, "global", delta, eta, seed) for seed in range(10)])
+        estimates = statistics.mean(finals), statistics.spread(finals)
+        rows.append([oracle, delta, eta, *map(interval, estimates)])
+    header = ["oracle", "delta", "eta", "final return", "spread"]
+    show("The global value on hundred, with settings chosen for it on seed 100", header, rows)
+
+
 def main() -> None:
-    tables = {table.__name__: table for table in (oracles, bounds, theorem, cones, actions)}
+    tables = {table.__name__: table for table in (steps, oracles, bounds, theorem, cones, actions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(tables)}")
     chosen = parser.parse_args().tables or tables

@@ -124,11 +124,16 @@ def _panels(
 def _bands(
     axes: Axes, methods: Sequence[Method], style: Styles, y: str = GLOBAL, x: str = "epoch"
 ) -> None:
+    """Each mean with its interval. A band may leave the panel briefly, as when one seed dips."""
+    floors = []
     for method in methods:
         points, curves = method.curves(y, x)
         middle, low, high = statistics.mean(curves, resamples=1000)
         axes.plot(points, middle, lw=1.5, marker=_marker(points), **style[method.label])
         axes.fill_between(points, low, high, color=style[method.label]["color"], alpha=0.18, lw=0)
+        floors.append(np.fmin(middle.min(), np.quantile(low, 0.1)))
+    floor, (bottom, top) = min(floors), axes.get_ylim()
+    axes.set_ylim(max(bottom, floor - 0.1 * (top - floor)), top)
 
 
 def _marker(points: np.ndarray) -> str:
