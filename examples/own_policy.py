@@ -24,6 +24,6 @@ if __name__ == "__main__":
     env = mz.LQR(mz.nine())  # Its agents observe 4, 6 or 8 numbers.
     policy = mz.ModulePolicy(env, Stepped, levels=8)
     print(mz.check_environment(env, policy))
-    mz.Trainer(env, policy, epochs=50).train()
+    mz.Trainer(env, policy, epochs=30).train()
     print(mz.compare(env, policy))
     print(policy.agent(3))

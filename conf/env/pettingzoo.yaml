@@ -11,9 +11,9 @@ env:
   horizon: null
   gamma: 1.0
 oracle:
-  delta: 0.5
+  delta: 1.0
 optimizer:
-  lr: 0.2
+  lr: 0.35
 # Episodes are played one by one in Python, so evaluation uses few.
 evaluation:
   every: 10

@@ -1,3 +1,3 @@
 agents: 100
-epochs: 150
+epochs: 60
 directions: 16

@@ -1,5 +1,6 @@
 """PettingZoo both ways: any `ParallelEnv` as an environment here, and ours as a `ParallelEnv`."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,7 +73,8 @@ class PettingZoo(Environment):
             discrete=bool(is_logit.all()),
         )
         self._constants(_low=low[:, None], _high=high[:, None], _is_logit=is_logit[:, None])
-        self._idle = [first]
+        self._idle = [first]  # Copies between episodes.
+        weakref.finalize(self, _close, self._idle)
 
     def influence(self) -> Influence:
         edges = self.graph.edges
@@ -168,6 +170,11 @@ def _maker(make: Callable[..., Any] | str, arguments: dict[str, Any]) -> Callabl
         return env
 
     return made
+
+
+def _close(copies: list[Any]) -> None:
+    for copy in copies:
+        copy.close()
 
 
 def _matching(graph: nx.Graph | Graph | None, names: list[str]) -> Graph:

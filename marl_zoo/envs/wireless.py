@@ -121,7 +121,7 @@ class Wireless(Environment):
     @cached_property
     def _best_sending(self) -> float:
         """The best of 0.05, 0.1, ..., 1, all on the same episodes, which nothing else uses."""
-        episodes = range(max(1, _TUNING_STEPS // (self.graph.agents * self.horizon)))
+        episodes = range(np.clip(_TUNING_STEPS // (self.graph.agents * self.horizon), 1, 1024))
         noise = Noise(self.graph, self._seed, Stream.SETUP, 2, episodes, 1, self._point.device)
 
         def score(sending: float) -> float:

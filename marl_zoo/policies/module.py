@@ -94,7 +94,7 @@ class _Group(nn.Module):
             for k, name in enumerate(self.fixed):
                 self.register_buffer(f"fixed_{k}", tensors[name].detach(), persistent=False)
             found = vmap(self._one)(torch.zeros(2, observations), torch.zeros(2, sum(self.counts)))
-        except (RuntimeError, ValueError, AttributeError) as error:
+        except (RuntimeError, ValueError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{type(module).__name__} fails on one observation of shape [{observations}] under "
                 f"torch.func.vmap: {str(error).splitlines()[0]}\nIt must return one tensor, draw "

@@ -74,6 +74,13 @@ def _policy(config: Config, env: Environment) -> Policy:
     target, keys = _target(config, "policy")
     if isinstance(target, type) and issubclass(target, Policy):
         return _make(config, "policy", Policy, env)
+    try:
+        inspect.signature(target).bind_partial("observations", "actions")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"policy._target_: {config['policy']['_target_']} must be a subclass of Policy, or "
+            "make an nn.Module when called with one agent's sizes (observations, actions)."
+        ) from None
     _require_arguments("policy", target, ("observations", "actions"), keys)
     return ModulePolicy(env, partial(target, **keys), config["seed"])
 

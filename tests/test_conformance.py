@@ -1,0 +1,131 @@
+"""What each environment, policy, oracle and value in conf/ must do. New ones are found by name."""
+
+import functools
+import inspect
+
+import pytest
+import torch
+from support import ROOT, noise_for, randomised
+
+import marl_zoo as mz
+from marl_zoo._commands.config import compose
+from marl_zoo.learning.rollouts import follow, rollout
+from marl_zoo.runs.build import build_graph, build_trainer
+
+DEPOTS = ROOT / "examples" / "depots"
+# What an environment needs beyond its defaults, to run at all or to run quickly.
+NEEDS = {
+    "supply": (f"graph.path={DEPOTS / 'edges.csv'}", f"graph.nodes_path={DEPOTS / 'nodes.csv'}"),
+    "wireless": ("scale.agents=9", "env.horizon=6"),
+    "pettingzoo": ("env.horizon=5", "+env.N=2", "scale.directions=4"),
+}
+
+
+def options(group):
+    found = sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
+    return [f"{group}={name}" for name in found if name != "custom"]
+
+
+ENVS, POLICIES, ORACLES, VALUES = map(options, ("env", "policy", "oracle", "value"))
+EVERY = [*ENVS, *POLICIES, *ORACLES, *VALUES]
+
+
+@functools.cache
+def configured(*choices):
+    needs = [need for choice in choices for need in NEEDS.get(choice.removeprefix("env="), ())]
+    return compose([*choices, *needs])
+
+
+def trainer_for(*choices, **scale):
+    config = configured(*choices)
+    return build_trainer(config | {"scale": config["scale"] | scale}, build_graph(config))
+
+
+def test_every_group_is_discovered():
+    assert {"env=lqr", "policy=rbf", "oracle=action", "value=local"} <= set(EVERY)
+
+
+@pytest.mark.parametrize("choice", [*ENVS, *POLICIES])
+def test_it_does_what_it_declares(choice):
+    trainer = trainer_for(choice)
+    report = mz.check_environment(trainer.env, trainer.policy, agents=9)
+    everyone_affects_everyone = choice == "env=pettingzoo"
+    assert ("ok    locality" in report) != everyone_affects_everyone
+
+
+@pytest.mark.parametrize("choice", EVERY)
+def test_it_learns(choice):
+    trainer = trainer_for(choice, epochs=40)
+    before = trainer.evaluate(32)
+    trainer.train()
+    assert trainer.evaluate(32) > before + 0.02 * abs(before)
+
+
+@pytest.mark.parametrize("choice", EVERY)
+def test_it_resumes_exactly(choice):
+    whole, resumed = (trainer_for(choice, epochs=4, directions=3) for _ in range(2))
+    whole.step(), whole.step()
+    halfway = whole.state_dict()
+    whole.train()
+    torch.rand(1)  # Nothing may depend on the global generator.
+    resumed.load_state_dict(halfway)
+    resumed.train()
+    assert torch.equal(resumed.policy.theta, whole.policy.theta)
+    assert not torch.equal(whole.policy.theta, halfway["theta"])
+
+
+@pytest.mark.parametrize("choice", EVERY)
+def test_its_config_is_the_plain_python_route(choice):
+    config = configured(choice)
+
+    def plain(group, *first):
+        keys = dict(config[group])
+        return getattr(mz, keys.pop("_target_").removeprefix("marl_zoo."))(*first, **keys)
+
+    env = plain("env", plain("graph") if config["graph"]["_target_"] else None)
+    policy = plain("policy", env)
+    adam = torch.optim.Adam(policy.parameters(), config["optimizer"]["lr"], betas=(0.0, 0.999))
+    parts = {"oracle": plain("oracle"), "value": plain("value", env), "optimizer": adam}
+    by_hand = mz.Trainer(env, policy, epochs=3, directions=3, **parts)
+    composed = trainer_for(choice, epochs=3, directions=3)
+    by_hand.train(), composed.train()
+    assert torch.equal(policy.theta, composed.policy.theta)
+
+
+@pytest.mark.parametrize("choice", EVERY)
+def test_its_config_repeats_the_defaults_of_its_class(choice):
+    keys = dict(configured(choice)[choice.partition("=")[0]])
+    kind = getattr(mz, keys.pop("_target_").removeprefix("marl_zoo."))
+    needed = " ".join(NEEDS.get(choice.removeprefix("env="), ()))
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if parameter.default is not parameter.empty and name != "graph" and name not in needed:
+            default = parameter.default
+            assert keys[name] == (list(default) if isinstance(default, tuple) else default)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("env", ENVS)
+def test_any_policy_runs_anywhere_and_hands_out_each_agent(env, policy):
+    config = configured(env) | {"policy": configured(policy)["policy"]}
+    trainer = build_trainer(config, build_graph(config))
+    world, everyone = trainer.env, randomised(trainer.policy, 0.05)
+    observation = world.observe(world.reset(noise_for(world)))
+    action = everyone.act(observation)
+    assert action.abs().sum() > 0
+    for i in world.actions.sizes.nonzero()[0]:
+        alone = everyone.agent(world.graph.names[i])(observation[world.observations.rows(i)].T)
+        torch.testing.assert_close(alone.T, action[world.actions.rows(i)], atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("choice", [*ORACLES, *VALUES])
+def test_its_estimate_follows_the_true_gradient(choice):
+    unbiased = ("oracle.normalize=false", "oracle.delta=0.1")
+    system = ("env=lqr", "env.horizon=3", "env.controls=1", "env.states=1")
+    trainer = trainer_for(choice, *system, *unbiased, directions=2**16)
+    env, policy = trainer.env, trainer.policy
+    rollout(env, follow(env, policy), noise_for(env, 2**14)).sum().div(2**14).backward()
+    trainer.gradient(0)  # The residual oracle has nothing to compare its first epoch with.
+    estimate, truth = trainer.gradient(1), policy.theta.grad
+    if trainer.value.exact:
+        assert (estimate - truth).norm() < 0.4 * truth.norm()
+    assert torch.cosine_similarity(estimate, truth, 0) > 0.9
