@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,3 +73,24 @@ def supply_network(graph, seed=0):
         edge.update(lead_time=rng.choice([1, 1, 2, 3, 40]), cost=rng.uniform(0, 0.5))
         edge.update(capacity=rng.choice([0, 0.5, 2, np.inf, np.inf]))
     return network
+
+
+def saved_theta(folder):
+    return torch.load(Path(folder, "checkpoint.pt"), weights_only=True)["trainer"]["theta"]
+
+
+def start(*arguments, cwd, **options):
+    """`python -m ...` as a process of its own."""
+    command = [sys.executable, "-m", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(command, cwd=cwd, text=True, **pipes, **options)
+
+
+def read_until(process, words):
+    """The output up to the first line that holds `words`."""
+    seen = ""
+    for line in process.stdout:
+        seen += line
+        if words in line:
+            return seen
+    raise AssertionError(f"The process ended without printing {words!r}:\n{seen}")

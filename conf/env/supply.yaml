@@ -9,3 +9,7 @@ env:
   horizon: 16
   gamma: 1.0
   observe: both
+oracle:
+  delta: 0.15
+optimizer:
+  lr: 0.04

@@ -1,3 +1,3 @@
 agents: 100
 epochs: 2000
-directions: 32
+directions: 64

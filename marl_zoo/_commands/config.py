@@ -28,7 +28,6 @@ FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent 
 # Giving one of these keys means this option of its group.
 _IMPLIED = {
     "graph.path": "graph=file",
-    "policy.module": "policy=module",
     **{
         f"{group}._target_": f"{group}=custom"
         for group in ("graph", "env", "policy", "oracle", "value", "optimizer")

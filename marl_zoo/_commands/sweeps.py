@@ -18,8 +18,7 @@ from omegaconf import DictConfig
 
 from marl_zoo._commands.exits import EXPECTED, explain
 from marl_zoo.errors import InputError
-
-NOTES = "failed"
+from marl_zoo.runs import SWEEP_NOTES as NOTES
 
 
 class Ledger(Callback):

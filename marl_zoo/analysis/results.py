@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_zoo.errors import InputError
+from marl_zoo.runs import SWEEP_NOTES
 from marl_zoo.runs.folder import (
     CHECKPOINT,
     CONFIG,
@@ -51,7 +52,7 @@ def collect(folders: Sequence[Path]) -> tuple[list[Result], list[Omission]]:
     results: list[Result] = []
     omissions: list[Omission] = []
     for path, files in _walk(folders, omissions):
-        if path.name == "failed":
+        if path.name == SWEEP_NOTES:
             notes = sorted(path.glob("job-*.txt"))
             omissions += [Omission("failed", str(note), _text(note)) for note in notes]
         if not _is_run(path, files):

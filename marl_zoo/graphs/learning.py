@@ -10,21 +10,22 @@ MAX_LEARNING_EDGES = 5_000_000
 
 
 def learning_graph(graph: nx.Graph | Graph) -> nx.DiGraph:
-    """An edge j -> i wherever i reaches j in the coordination graph. Nodes are agents' names."""
-    graph = as_graph(graph)
-    _require_storable(int(graph._clusters.reach_sizes().sum()) - graph.agents)
-    return _closure_reversed(graph.to_networkx())
+    """An edge j -> i wherever i reaches j in the coordination graph."""
+    indexed = as_graph(graph)
+    _require_storable(int(indexed._clusters.reach_sizes().sum()) - indexed.agents)
+    return _closure_reversed(graph.to_networkx() if isinstance(graph, Graph) else graph)
 
 
 def cluster_learning_graph(graph: nx.Graph | Graph) -> nx.DiGraph:
-    """The learning graph between clusters. Each node lists its agents' names as `members`."""
+    """The learning graph between clusters. Each node lists its agents as `members`."""
+    nodes = graph.names if isinstance(graph, Graph) else graph
     graph = as_graph(graph)
     clusters = graph._clusters
     first_agents = np.unique(clusters.of_agent, return_index=True)[1]
     reached = clusters.reach_sum(np.isin(np.arange(graph.agents), first_agents).astype(float))
     _require_storable(int(reached[first_agents].sum()) - clusters.count)
     result = _closure_reversed(nx.DiGraph(clusters.links))
-    for name, cluster in zip(graph.names, clusters.of_agent.tolist(), strict=True):
+    for name, cluster in zip(nodes, clusters.of_agent.tolist(), strict=True):
         result.nodes[cluster].setdefault("members", []).append(name)
     return result
 

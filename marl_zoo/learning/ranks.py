@@ -114,7 +114,7 @@ class Part(Graph):
         return {rank: torch.from_numpy(some) for rank, some in found.items() if len(some)}
 
     def _swap(self, x: Tensor, send: Rows, receive: Rows, purpose: str) -> Rows:
-        outgoing = {rank: x[rows] for rank, rows in send.items()}
+        outgoing = {rank: x[rows].contiguous() for rank, rows in send.items()}
         incoming = {rank: x.new_empty(len(rows), *x.shape[1:]) for rank, rows in receive.items()}
         self.sent[purpose] += sum(message.nbytes for message in outgoing.values())
         with peers_alive():

@@ -96,7 +96,10 @@ class Trainer:
         return gradient
 
     def gradient(self, epoch: int) -> Tensor:
-        """The oracle's estimate [parameter] from that epoch's directions, with no update."""
+        """The oracle's estimate [parameter] from that epoch's directions. theta stays as it is.
+
+        An oracle with a memory, such as `Residual`, counts the call as its last epoch.
+        """
         with self._threads():
             return self._gradient(epoch)
 

@@ -55,7 +55,7 @@ class RunFolder:
             hint = f" It holds runs, such as {inside.parent}." if inside else ""
             problem = f"has no {CONFIG}" if self.path.is_dir() else "is not a folder"
             raise InputError(f"{self.path} is not a run: it {problem}.{hint}")
-        return self._read(CONFIG, yaml.safe_load, "scale", "env", "policy", "seed")
+        return self._read(CONFIG, _load_yaml, "scale", "env", "policy", "seed")
 
     def graph(self) -> Graph:
         if not (self.path / NETWORK).exists():
@@ -107,8 +107,10 @@ class RunFolder:
         elif taken := [name for name in FILES if (self.path / name).exists()]:
             raise InputError(f"{self.path} already has a {taken[0]}, but no run. {elsewhere}")
         else:
-            text = yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False)
-            write_text(self.path / CONFIG, text)
+            content = {"format_version": FORMAT_VERSION, **config}
+            write_text(
+                self.path / CONFIG, yaml.safe_dump(content, sort_keys=False, explicit_end=True)
+            )
         if not (self.path / NETWORK).exists():
             write_text(self.path / NETWORK, network)
 
@@ -176,6 +178,13 @@ def _changes(saved: Config, new: Config) -> list[str]:
         for key in old | now
         if old.get(key) != now.get(key)
     ]
+
+
+def _load_yaml(data: bytes) -> Any:
+    config = yaml.safe_load(data)
+    if config["format_version"] <= FORMAT_VERSION and not data.rstrip().endswith(b"\n..."):
+        raise ValueError("the end marker is missing")  # YAML that is cut short is still YAML.
+    return config
 
 
 def _load_tensors(data: bytes) -> Any:

@@ -71,7 +71,7 @@ def test_the_backends_agree_on_extreme_logits(make_env, size):
     assert_backends_agree(env, policy, 16)
 
 
-@pytest.mark.parametrize(("make_env", "make_policy"), zip(ENVS, [mz.RBF, mz.Edge], strict=True))
+@pytest.mark.parametrize(("make_env", "make_policy"), [(ENVS[0], mz.RBF), (ENVS[1], mz.Edge)])
 def test_threads_do_not_change_a_bit(make_env, make_policy):
     env = make_env(mz.scale_free(200))
     trainer = mz.Trainer(env, randomised(make_policy(env)))

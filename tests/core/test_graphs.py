@@ -13,10 +13,10 @@ from marl_zoo.graphs.partition import partition
 def test_the_papers_graphs_have_the_papers_clusters_and_learning_edges():
     by_cluster = mz.cluster_learning_graph(mz.nine())
     members = [by_cluster.nodes[c]["members"] for c in by_cluster]
-    assert members == [["1", "2"], ["3", "4"], ["5", "6"], ["7", "8", "9"]]
+    assert members == [[1, 2], [3, 4], [5, 6], [7, 8, 9]]
     assert set(by_cluster.edges) == {(1, 0), (1, 2), (3, 2)}
     printed = {(i, j) for i in range(2, 101, 2) for j in (i - 1, i + 1) if j <= 100} | {(100, 1)}
-    assert {(int(i), int(j)) for i, j in mz.learning_graph(mz.hundred()).edges} == printed
+    assert set(mz.learning_graph(mz.hundred()).edges) == printed
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import marl_zoo as mz
 from marl_zoo.envs.noise import Stream
 from marl_zoo.learning.rollouts import follow, rollout
 
-DELTA, ROUNDS, SAMPLES = 0.3, 16, 8192
+DELTA, ROUNDS, SAMPLES = 0.3, 16, 3072
 
 
 def problem():

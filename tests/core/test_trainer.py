@@ -43,9 +43,13 @@ def test_the_light_cone_learns_where_everyone_influences_everyone():
     assert local < 0.5
 
 
-def test_a_network_with_hubs_is_learned():
-    graph = nx.barabasi_albert_graph(150, 8, seed=0).to_directed()
-    assert share_of_the_way_to_keep(trainer_for(graph, oracle=mz.TwoPoint())) > 0.3
+def test_damping_hubs_turns_getting_worse_into_learning():
+    env = mz.Warehouse(nx.barabasi_albert_graph(100, 12, seed=0))
+    damped, undamped = (
+        share_of_the_way_to_keep(mz.Trainer(env, mz.RBF(env, damp_hubs=damp), epochs=150))
+        for damp in (True, False)
+    )
+    assert undamped < 0 < 0.1 < damped
 
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt -e
+
+.PHONY: train test lint setup paper bench
+
+train: .venv/.runtime
+	$(BIN)/python -m marl_zoo.train oracle=two_point graph=nine $(ARGS)
+
+test: lint
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/mypy
+
+setup: .venv/.dev
+
+# The sweep's folder is named after conf/, so that runs with older settings stay out of the report.
+SWEEP := outputs/paper/runs-$(firstword $(shell cat conf/*.yaml conf/*/*.yaml | cksum))
+paper: .venv/.joblib
+	$(BIN)/marl-zoo train -m hydra/launcher=joblib hydra.sweep.dir=$(SWEEP) \
+		experiment=paper_nine,paper_hundred oracle=one_point,two_point,residual \
+		value=local,global 'seed=range(10)'
+	$(BIN)/marl-zoo report $(SWEEP) --out outputs/paper/report
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/speed.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+# .venv/.dev, .venv/.joblib and .venv/.bench: the package with that extra.
+.venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	touch $@ .venv/.runtime

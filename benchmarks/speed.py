@@ -1,0 +1,231 @@
+"""The tables of docs/performance.md: python benchmarks/speed.py [TABLE ...]
+
+Timings that are compared take turns within one run, and medians are reported.
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from itertools import count, product
+from pathlib import Path
+from unittest import mock
+
+import networkx as nx
+import numpy as np
+import peers
+import torch
+
+import marl_zoo as mz
+from marl_zoo.analysis.figures import figure, save
+from marl_zoo.envs.noise import Stream
+from marl_zoo.errors import require_extra
+from marl_zoo.learning.rollouts import rollout
+
+ROOT = Path(__file__).parents[1]
+
+
+def row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def trainer(graph: nx.DiGraph | mz.Graph, **options: object) -> mz.Trainer:
+    env = mz.Warehouse(graph)
+    return mz.Trainer(env, mz.RBF(env), **{"epochs": 100} | options)
+
+
+def medians(
+    steps: dict[str, Callable[[], object]], rounds: int = 7, each: int = 4
+) -> dict[str, float]:
+    """Seconds for one call of each. The first call of each turn warms the caches."""
+    seconds = defaultdict(list)
+    for _, (name, step) in product(range(rounds), steps.items()):
+        step()
+        for _ in range(each):
+            started = time.perf_counter()
+            step()
+            seconds[name].append(time.perf_counter() - started)
+    return {name: float(np.median(values)) for name, values in seconds.items()}
+
+
+def gap_closed(env: mz.Warehouse, theta: np.ndarray | torch.Tensor) -> float:
+    """The share of the way from the even split to "keep"."""
+    policy, noise = mz.RBF(env), mz.Noise(env.graph, 0, Stream.FRESH, 0, range(32))
+    policy.theta.data = torch.tensor(np.array(theta)).flatten()
+    learned = float(mz.Trainer(env, policy)._rollouts.returns(noise).sum())
+    keep, even = (float(rollout(env, rule, noise).sum()) for rule in env.baselines().values())
+    return (learned - even) / (keep - even)
+
+
+def epochs() -> None:
+    """One epoch at 10,000 agents, against the peers."""
+    require_extra("jax", "bench")
+    graph = mz.Graph(mz.alternating_ring(10_000))
+
+    def ours(backend: str) -> Callable[[mz.Warehouse, int], peers.Epoch]:
+        def make(env: mz.Warehouse, epochs: int) -> peers.Epoch:
+            run = trainer(env.graph, backend=backend, epochs=epochs)
+            return lambda k: (run.step(), run.policy.theta.detach().numpy())[1]
+
+        return make
+
+    makers = {
+        "fused": ours("fused"),
+        "torch path": ours("torch"),
+        "eager torch": peers.eager,
+        "JAX": peers.jitted,
+    }
+    steps = {name: map(make(mz.Warehouse(graph), 100), count()) for name, make in makers.items()}
+    seconds = medians({name: partial(next, step) for name, step in steps.items()}, 12)
+    row("", "ms an epoch", "million agent-steps a second", "over fused", "gap closed at 1,000")
+    for name, make in makers.items():
+        small, took = mz.Warehouse(mz.alternating_ring(1000)), seconds[name]
+        closed = gap_closed(small, list(map(make(small, 100), range(100)))[-1])
+        rate, ratio = graph.agents * 32 * 8 / took / 1e6, took / seconds["fused"]
+        row(name, f"{took * 1e3:.1f}", f"{rate:.0f}", f"{ratio:.1f}", f"{closed:.1%}")
+
+
+def stages() -> None:
+    """Where a fused epoch goes at 10,000 agents, and what folding the centres saves."""
+    from marl_zoo.kernels import layers, random, sums, transport
+
+    run, unfolded = (trainer(mz.alternating_ring(10_000)) for _ in range(2))
+    unfolded.policy.features.centres[0, 0] += 1e-3  # Off the line, so they cannot be folded.
+    seconds = medians({"folded": run.step, "unfolded": unfolded.step}, 15)
+    print(f"Unfolded centres take {seconds['unfolded'] / seconds['folded']:.2f} times as long.")
+    places = {
+        "drawing directions": [(random, "draw")],
+        "policy and softmax": [(layers, "fold"), (layers, "folded_rbf")],
+        "transport, demand noise, rewards": [
+            (transport, "warehouse_reset"),
+            (transport, "warehouse_step"),
+        ],
+        "local values": [(mz.Local, "__call__")],
+        "gradient reduction": [(sums, "project")],
+        "optimiser": [(run.optimizer, "step")],
+    }
+    spent = dict.fromkeys(places, 0.0)
+
+    def timed(stage: str, function: Callable) -> Callable:
+        def wrapper(*arguments: object) -> object:
+            started = time.perf_counter()
+            result = function(*arguments)
+            spent[stage] += time.perf_counter() - started
+            return result
+
+        return wrapper
+
+    with ExitStack() as patches:
+        for stage, functions in places.items():
+            for home, name in functions:
+                patches.enter_context(
+                    mock.patch.object(home, name, timed(stage, getattr(home, name)))
+                )
+        started = time.perf_counter()
+        for _ in range(200):
+            run.step()
+        whole = time.perf_counter() - started
+    for stage, took in (spent | {"the rest": whole - sum(spent.values())}).items():
+        print(f"| {stage} | {took / whole:.0%} |")
+
+
+def sizes() -> None:
+    """`auto` against the torch path at each size, and time per agent as graphs grow."""
+    print("| agents | directions | ms, auto | torch path over auto |")
+    for agents, directions in [
+        (2, 1),
+        (10, 16),
+        (100, 1),
+        (100, 16),
+        (1000, 16),
+        (10_000, 1),
+        (100_000, 1),
+        (100_000, 16),
+    ]:
+        graph = mz.Graph(mz.alternating_ring(agents))
+        runs = {
+            name: trainer(graph, backend=name, directions=directions) for name in ("auto", "torch")
+        }
+        took = medians(
+            {name: run.step for name, run in runs.items()}, 3, 2 if agents > 1000 else 30
+        )
+        auto, plain = took.values()
+        row(f"{agents:,}", directions, f"{auto * 1e3:.2f}", f"{plain / auto:.1f}")
+    print("| graph | microseconds an agent at 10,000 | at 100,000 | ratio |")
+    for family in (mz.alternating_ring, mz.chain, mz.scale_free):
+        took = medians({n: trainer(family(n)).step for n in (10_000, 100_000)})
+        small, large = (1e6 * seconds / n for n, seconds in took.items())
+        print(f"| {family.__name__} | {small:.2f} | {large:.2f} | {large / small:.2f} |")
+
+
+def learning() -> None:
+    """The result after 3,200 rollouts, against network size. Draws docs/images/scaling.png."""
+    require_extra("evotorch", "bench")
+    agents, lines = [100, 1000, 10_000, 100_000], defaultdict(list)
+    settings = list(product(("clipup", "adam"), (0.01, 0.03, 0.1), (0.03, 0.1, 0.3)))
+    print("| agents | local value | global value | PGPE | PGPE's best optimiser, step, spread |")
+    for size in agents:
+        env = mz.Warehouse(mz.alternating_ring(size))
+        for name, value in {
+            "marl_zoo, local value": mz.Local,
+            "marl_zoo, global value": mz.Global,
+        }.items():
+            run = mz.Trainer(env, mz.RBF(env), value=value(env), epochs=100)
+            run.train()
+            lines[name].append(gap_closed(env, run.policy.theta.detach()))
+        tried = (
+            {it: gap_closed(env, peers.pgpe(env, 100, *it)) for it in settings}
+            if size <= 10_000
+            else {}
+        )
+        best = max(tried, key=tried.get, default=None)
+        if best:
+            lines[f"EvoTorch PGPE, best of {len(settings)} settings"].append(tried[best])
+        cells = [f"{line[-1]:.1%}" for line in list(lines.values())[: 2 + bool(best)]]
+        print(f"| {size:,} | {' | '.join(cells)} | {best or ''} |", flush=True)
+    drawn = figure(6.5, 3.8)
+    panel = drawn.add_subplot(xscale="log", xlabel="agents (alternating ring)", ylim=(-55, 105))
+    for name, line in lines.items():
+        panel.plot(agents[: len(line)], 100 * np.array(line), "o-", label=name)
+    panel.set(ylabel='gap closed from even split to "keep" (%)', title="After 3,200 rollouts")
+    panel.autoscale(axis="y")
+    panel.grid(alpha=0.3)
+    panel.legend()
+    save(drawn, ROOT / "docs/images/scaling.png")
+
+
+def million() -> None:
+    """The whole train command on a million agents."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "marl_zoo.train", "graph=alternating_ring", "scale=large"]
+        started = time.perf_counter()
+        process = subprocess.Popen([*command, f"hydra.run.dir={folder}"], stdout=subprocess.DEVNULL)
+        peak, took = (
+            os.wait4(process.pid, 0)[2].ru_maxrss / 1e6 * 1.024,
+            time.perf_counter() - started,
+        )
+        summary = json.loads(Path(folder, "summary.json").read_text())
+    policy, keep, even = (score["mean"] for score in summary["comparison"]["scores"].values())
+    print(
+        f"{summary['epochs']} epochs in {summary['train_seconds']:.0f} s, {took:.0f} s in all, "
+        f"peak {peak:.1f} GB, gap closed {(policy - even) / (keep - even):.1%}"
+    )
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (million, epochs, stages, sizes, learning)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
+    chosen = parser.parse_args().tables or tables
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    for name in chosen:
+        print(f"\n{tables[name].__doc__}", flush=True)
+        tables[name]()

@@ -1,0 +1,138 @@
+"""Real ranks under torchrun, on loopback."""
+
+import json
+import os
+import sys
+
+import psutil
+import pytest
+import torch
+from support import ROOT, read_until, saved_theta, start
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+
+DEPOTS = [
+    f"graph.{key}={ROOT}/examples/depots/{name}.csv"
+    for key, name in [("path", "edges"), ("nodes_path", "nodes")]
+]
+CASES = {
+    "nine": ["graph=nine", "oracle=residual"],
+    "hundred": ["graph=hundred", "policy=mlp", "value=global"],
+    "ring": ["graph=ring", "value=light_cone", "backend=torch"],
+    "scale_free": ["graph=scale_free", "value=consensus", "env.observe=both"],
+    "dag": ["graph=random_dag", "oracle=action", "policy=linear"],
+    "depots": ["env=supply", *DEPOTS],
+    "slow edges": [
+        "env=supply",
+        "graph._target_=networks.slow",
+        "value=truncated",
+        "backend=torch",
+    ],
+    "slow edges fused": ["env=supply", "graph._target_=networks.slow", "value=local"],
+}
+SHORT = [
+    "scale.epochs=20",
+    "evaluation.episodes=16",
+    "evaluation.fresh_episodes=2",
+    "evaluation.every=20",
+]
+NETWORKS = """
+import marl_zoo as mz
+from support import supply_network
+
+def slow():
+    return supply_network(mz.scale_free(30))
+"""
+# One launch for all cases, because starting ranks takes longer than training does.
+EVERY_CASE = """
+import json, sys
+from pathlib import Path
+from unittest import mock
+import torch.distributed as dist
+import marl_zoo as mz
+from marl_zoo._commands.config import compose
+from marl_zoo.runs import training, world
+
+COLLECTIVES = ["all_reduce", "all_gather", "all_gather_object", "broadcast",
+               "broadcast_object_list", "gather_object", "barrier", "all_to_all"]
+step = mz.Trainer.step
+
+def step_without_collectives(trainer):
+    assert trainer.policy.layout.sizes[~trainer.env.graph._owned].sum() == 0
+    assert trainer.env.graph._owned.sum() < trainer.env.graph._whole.agents
+    with mock.patch.multiple(dist, **dict.fromkeys(COLLECTIVES)):
+        return step(trainer)
+
+mz.Trainer.step = step_without_collectives
+with world.join(None) as ranks, mock.patch.object(training, "join") as join:
+    join.return_value.__enter__.return_value = ranks
+    join.return_value.__exit__.return_value = False
+    for name, overrides in json.loads(sys.argv[1]).items():
+        training.train_run(compose(overrides), Path(f"{ranks.size}/{name}"))
+"""
+
+
+def torchrun(ranks, *arguments, cwd):
+    launch = [
+        "--nproc-per-node",
+        ranks,
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
+    return start("torch.distributed.run", *launch, *arguments, cwd=cwd, env=environment)
+
+
+def finish(process):
+    with process:
+        output = process.stdout.read()
+    assert process.returncode == 0, output
+    return output
+
+
+def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_path):
+    (tmp_path / "networks.py").write_text(NETWORKS)
+    (tmp_path / "every_case.py").write_text(EVERY_CASE)
+    cases = {name: overrides + SHORT for name, overrides in CASES.items()}
+    for name, overrides in cases.items():
+        assert cli("train", *overrides, f"hydra.run.dir=1/{name}").code == 0
+    for ranks in (2, 3):
+        finish(torchrun(ranks, "every_case.py", json.dumps(cases), cwd=tmp_path))
+        for name in cases:
+            one, many = tmp_path / "1" / name, tmp_path / str(ranks) / name
+            torch.testing.assert_close(
+                saved_theta(many),
+                saved_theta(one),
+                atol=1e-4,
+                rtol=1e-4,
+                msg=lambda text, name=name: f"{name}: {text}",
+            )
+            returns = [
+                json.loads((run / "summary.json").read_text())["final_return"]
+                for run in (one, many)
+            ]
+            assert returns[0] == pytest.approx(returns[1], rel=1e-4)
+            assert len(list(many.glob("events.*"))) == 1
+
+
+def test_a_killed_rank_restarts_and_the_run_moves_between_numbers_of_ranks(cli, tmp_path):
+    run = ["graph=hundred", "oracle=residual", "scale.epochs=400", "checkpoint.seconds=0"]
+    cli("train", *run, "hydra.run.dir=unbroken")
+    with torchrun(
+        2, "--max-restarts=1", "-m", "marl_zoo.train", *run, "hydra.run.dir=run", cwd=tmp_path
+    ) as process:
+        read_until(process, "epoch 80/400")
+        psutil.Process(process.pid).children()[-1].kill()
+        read_until(process, "Resuming at epoch")
+        read_until(process, "/400  return")
+        process.terminate()
+        assert "Stopped and saved" in process.stdout.read()
+    assert "Resuming at epoch" in cli("resume", "run").out
+    torch.testing.assert_close(saved_theta("run"), saved_theta("unbroken"), atol=1e-4, rtol=1e-4)
+
+
+def test_what_cannot_be_split_is_refused_by_name(tmp_path):
+    with torchrun(2, "-m", "marl_zoo.train", "env=lqr", cwd=tmp_path) as process:
+        assert "error: LQR cannot be split over ranks" in process.stdout.read()
+    assert process.returncode != 0
