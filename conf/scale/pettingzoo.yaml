@@ -1,3 +1,3 @@
 agents: 100
-epochs: 60
+epochs: 150
 directions: 16
