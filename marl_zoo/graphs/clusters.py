@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from marl_zoo.errors import InputError
-from marl_zoo.graphs.sparse import Pool, relation
+from marl_zoo.graphs.sparse import Pool, Scratch, relation
 from marl_zoo.kernels import intervals
 
 MAX_INTERVALS = 200_000_000
@@ -65,11 +65,11 @@ class ReachSum:
                 )
             room = min(4 * room, MAX_INTERVALS)
         self._labels = first, spans[: first[-1]].copy()
-        self.intervals = int(first[-1])
+        self.intervals, self._prefix = int(first[-1]), Scratch()
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """float64 x[row, batch] -> the same array, holding the sums."""
-        prefix = np.empty((len(x) + 1, x.shape[1]))
+        prefix = self._prefix(len(x) + 1, x.shape[1])
         prefix[0] = 0
         intervals.reach_sum(*self._links, *self._labels, prefix, x)
         return x

@@ -24,14 +24,30 @@ def relation(agents: int, pairs: np.ndarray, *, reflexive: bool = False) -> sp.c
     return sp.csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(agents, agents))
 
 
+class Scratch:
+    """A float64 array that is kept between epochs, since fresh pages cost more than the sums."""
+
+    def __init__(self) -> None:
+        self._flat = np.empty(0)
+
+    def __call__(self, rows: int, batch: int) -> np.ndarray:
+        if self._flat.size < rows * batch:
+            self._flat = np.empty(rows * batch)
+        return self._flat[: rows * batch].reshape(rows, batch)
+
+
 class RowSums:
-    """x[row, batch] -> float64 [group, batch], where group g sums its slice of `rows`."""
+    """x[row, batch] -> [group, batch], where group g sums its slice of `rows`.
+
+    Without `out`, the result is in float64 and holds until the next call.
+    """
 
     def __init__(self, start: np.ndarray, rows: np.ndarray) -> None:
         self.start, self.rows = np.asarray(start, np.int64), np.asarray(rows, np.int64)
+        self._scratch = Scratch()
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        out = np.empty((len(self.start) - 1, x.shape[1]))
+    def __call__(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = self._scratch(len(self.start) - 1, x.shape[1]) if out is None else out
         gather_sum(self.start, self.rows, np.ascontiguousarray(x), out)
         return out
 

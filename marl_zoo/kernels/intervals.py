@@ -6,9 +6,8 @@ reaches is a few, and a sum over them is a few differences of one prefix sum. Th
 """
 
 import numpy as np
-from numba import prange
 
-from marl_zoo.kernels.launch import parallel, serial
+from marl_zoo.kernels.launch import serial
 
 
 @serial
@@ -95,9 +94,8 @@ def label(
     return first, spans, True
 
 
-@parallel
+@serial
 def reach_sum(
-    parts: int,
     start: np.ndarray,
     successor: np.ndarray,
     first: np.ndarray,
@@ -106,21 +104,17 @@ def reach_sum(
     x: np.ndarray,
 ) -> None:
     """Replace x[node, batch] by its sum over all that the node reaches. prefix[0] is zero."""
-    blocks = -(-x.shape[1] // 8)  # Threads split the batch at cache lines.
-    for part in prange(parts):
-        low = np.uint64(8 * (blocks * np.int64(part) // parts))
-        high = np.uint64(min(8 * (blocks * (np.int64(part) + 1) // parts), x.shape[1]))
-        for node in range(len(x)):
-            for b in range(low, high):
-                prefix[node + 1, b] = prefix[node, b] + x[node, b]
-            if start[node + 1] - start[node] == 1:
-                child = successor[start[node]]
-                for b in range(low, high):
-                    x[node, b] += x[child, b]
-            elif start[node + 1] > start[node]:
-                for b in range(low, high):
-                    x[node, b] = 0.0
-                for k in range(first[node], first[node + 1]):
-                    begin, end = spans[k] >> 32, spans[k] & 0xFFFFFFFF
-                    for b in range(low, high):
-                        x[node, b] += prefix[end, b] - prefix[begin, b]
+    for node in range(len(x)):
+        for b in range(x.shape[1]):
+            prefix[node + 1, b] = prefix[node, b] + x[node, b]
+        if start[node + 1] - start[node] == 1:
+            child = successor[start[node]]
+            for b in range(x.shape[1]):
+                x[node, b] += x[child, b]
+        elif start[node + 1] > start[node]:
+            for b in range(x.shape[1]):
+                x[node, b] = 0.0
+            for k in range(first[node], first[node + 1]):
+                begin, end = spans[k] >> 32, spans[k] & 0xFFFFFFFF
+                for b in range(x.shape[1]):
+                    x[node, b] += prefix[end, b] - prefix[begin, b]

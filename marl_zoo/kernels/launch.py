@@ -45,10 +45,14 @@ def parallel(function: Kernel) -> Kernel:
 
     @functools.wraps(function)
     def launch(*arguments: Any) -> None:
-        threads = getattr(_lent, "threads", 1)
+        threads = lent_threads()
         (threaded if threads > 1 else alone)(threads, *arguments)
 
     return launch
+
+
+def lent_threads() -> int:
+    return getattr(_lent, "threads", 1)
 
 
 @contextmanager

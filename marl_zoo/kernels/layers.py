@@ -5,6 +5,7 @@ of the batch for each entry of `offsets`. `seen[observation]` is the signal that
 
 A last layer ships at once, through its `outlet`: (out_start, most actions of any agent, least
 stock that counts, capacity[edge], stock[agent, batch], flow[edge, batch]).
+Thread k works on agents[spans[k, 0]:spans[k, 1]].
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from numba import prange
 
 from marl_zoo.kernels.functions import exp, maximum, tanh
 from marl_zoo.kernels.lanes import LANES, Lanes, fill, fma, load, store
-from marl_zoo.kernels.launch import inline, parallel, share
+from marl_zoo.kernels.launch import inline, parallel
 from marl_zoo.kernels.transport import ship
 
 Outlet = tuple[np.ndarray, int, float, np.ndarray, np.ndarray, np.ndarray]
@@ -36,6 +37,8 @@ def linear(
     signals: np.ndarray,
     hidden: np.ndarray,
     outlet: Outlet,
+    agents: np.ndarray,
+    spans: np.ndarray,
 ) -> None:
     """Output k is theta[bias[k]] plus weights on the signals source[start[k]:start[k + 1]].
 
@@ -45,8 +48,8 @@ def linear(
     width, last = directions.shape[1], len(hidden) == 0
     for part in prange(parts):
         logits = np.empty((most, LANES), np.float32)
-        low, high = share(output_start, part, parts)
-        for i in range(low, high):
+        for turn in range(spans[part, 0], spans[part, 1]):
+            i = agents[turn]
             if output_start[i] == output_start[i + 1]:
                 continue
             for copy in range(len(offsets)):
@@ -82,6 +85,8 @@ def rbf(
     offsets: np.ndarray,
     signals: np.ndarray,
     outlet: Outlet,
+    agents: np.ndarray,
+    spans: np.ndarray,
 ) -> None:
     """Weighted squared distances to centres[observation, centre]; Gaussians if decay[agent] > 0."""
     out_start, most, floor, capacity, stock, flow = outlet
@@ -89,8 +94,8 @@ def rbf(
     for part in prange(parts):
         features = np.empty((count, LANES), np.float32)
         logits = np.empty((most, LANES), np.float32)
-        low, high = share(action_start, part, parts)
-        for i in range(low, high):
+        for turn in range(spans[part, 0], spans[part, 1]):
+            i = agents[turn]
             if action_start[i] == action_start[i + 1]:
                 continue
             for copy in range(len(offsets)):
@@ -115,32 +120,36 @@ def rbf(
 @parallel
 def fold(
     parts: int,
+    action_start: np.ndarray,
     positions: np.ndarray,
     theta: np.ndarray,
     directions: np.ndarray,
     folded_theta: np.ndarray,
     folded_directions: np.ndarray,
+    agents: np.ndarray,
+    spans: np.ndarray,
 ) -> None:
     """Three moments of each output's weights, which is all that `folded_rbf` needs of them."""
-    count, outputs = len(positions), len(folded_theta) // 3
+    count = len(positions)
     for part in prange(parts):
-        for k in range(outputs * np.int64(part) // parts, outputs * (np.int64(part) + 1) // parts):
-            t0 = t1 = t2 = np.float32(0)
-            for c in range(count):
-                t0 += theta[k * count + c]
-                t1 += theta[k * count + c] * positions[c]
-                t2 += theta[k * count + c] * positions[c] * positions[c]
-            folded_theta[3 * k], folded_theta[3 * k + 1], folded_theta[3 * k + 2] = t0, t1, t2
-            for b in range(0, directions.shape[1], LANES):
-                u0, u1, u2 = fill(0.0), fill(0.0), fill(0.0)
+        for turn in range(spans[part, 0], spans[part, 1]):
+            for k in range(action_start[agents[turn]], action_start[agents[turn] + 1]):
+                t0 = t1 = t2 = np.float32(0)
                 for c in range(count):
-                    u = load(directions, k * count + c, b)
-                    u0 = u0 + u
-                    u1 = fma(u, positions[c], u1)
-                    u2 = fma(u, positions[c] * positions[c], u2)
-                store(folded_directions, 3 * k, b, u0)
-                store(folded_directions, 3 * k + 1, b, u1)
-                store(folded_directions, 3 * k + 2, b, u2)
+                    t0 += theta[k * count + c]
+                    t1 += theta[k * count + c] * positions[c]
+                    t2 += theta[k * count + c] * positions[c] * positions[c]
+                folded_theta[3 * k], folded_theta[3 * k + 1], folded_theta[3 * k + 2] = t0, t1, t2
+                for b in range(0, directions.shape[1], LANES):
+                    u0, u1, u2 = fill(0.0), fill(0.0), fill(0.0)
+                    for c in range(count):
+                        u = load(directions, k * count + c, b)
+                        u0 = u0 + u
+                        u1 = fma(u, positions[c], u1)
+                        u2 = fma(u, positions[c] * positions[c], u2)
+                    store(folded_directions, 3 * k, b, u0)
+                    store(folded_directions, 3 * k + 1, b, u1)
+                    store(folded_directions, 3 * k + 2, b, u2)
 
 
 @parallel
@@ -157,6 +166,8 @@ def folded_rbf(
     offsets: np.ndarray,
     signals: np.ndarray,
     outlet: Outlet,
+    agents: np.ndarray,
+    spans: np.ndarray,
 ) -> None:
     """`rbf` for centres middle + position * half, which lie on a line.
 
@@ -167,8 +178,8 @@ def folded_rbf(
     width = directions.shape[1]
     for part in prange(parts):
         logits = np.empty((most, LANES), np.float32)
-        low, high = share(action_start, part, parts)
-        for i in range(low, high):
+        for turn in range(spans[part, 0], spans[part, 1]):
+            i = agents[turn]
             if action_start[i] == action_start[i + 1]:
                 continue
             for copy in range(len(offsets)):

@@ -11,7 +11,7 @@ from marl_zoo.kernels.launch import parallel, share
 def gather_sum(
     parts: int, start: np.ndarray, index: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
-    """out[i] = the sum of x[index[start[i]:start[i + 1]]], into float64."""
+    """out[i] = the sum of x[index[start[i]:start[i + 1]]]."""
     for part in prange(parts):
         low, high = share(start, part, parts)
         for i in range(low, high):

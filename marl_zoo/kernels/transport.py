@@ -2,6 +2,8 @@
 
 Edges are sorted by sender, so agent i sends on edges out_start[i]:out_start[i + 1] and receives on
 in_edge[in_start[i]:in_start[i + 1]]. The batch is [copy * sample]; copies share their noise.
+Thread k works on agents[spans[k, 0]:spans[k, 1]], and `ids` keys their noise. A step adds its
+reward to `rewards` if `add` is set, and otherwise overwrites them.
 """
 
 import numpy as np
@@ -9,7 +11,7 @@ from numba import prange
 
 from marl_zoo.kernels.functions import exp, maximum, minimum, sin, tanh
 from marl_zoo.kernels.lanes import LANES, Lanes, fill, fma, load, store
-from marl_zoo.kernels.launch import inline, parallel, share
+from marl_zoo.kernels.launch import inline, parallel
 from marl_zoo.kernels.random import derive, normal, uniform
 
 
@@ -47,6 +49,11 @@ def _agent_key(key: int, agent: int) -> int:
 
 
 @inline
+def _pay(rewards: np.ndarray, i: int, column: int, cost: Lanes, discount: float, add: bool) -> None:
+    store(rewards, i, column, fma(cost, -discount, load(rewards, i, column) if add else fill(0.0)))
+
+
+@inline
 def _demand(z: Lanes, terms: tuple[float, float, float]) -> Lanes:
     level, phase, spread = terms
     return fma(z, spread, (1.0 - sin(z * phase)) * level)
@@ -55,23 +62,29 @@ def _demand(z: Lanes, terms: tuple[float, float, float]) -> Lanes:
 @parallel
 def warehouse_reset(
     parts: int,
-    agents: np.ndarray,
+    ids: np.ndarray,
     keys: tuple[int, int],
     samples: tuple[int, int],
     demand: tuple[float, float, float],
     jitter: float,
     signals: np.ndarray,
+    agents: np.ndarray,
+    spans: np.ndarray,
 ) -> None:
     """Signal i is agent i's stock, signal agents + i its demand. `samples` is (first, width)."""
-    count = len(agents)
+    count = len(ids)
     first, width = samples
-    for i in prange(count):
-        for b in range(0, width, LANES):
-            coming = _demand(normal(_agent_key(keys[0], agents[i]), first + b), demand)
-            stock = fma(uniform(_agent_key(keys[1], agents[i]), first + b) * 2.0 - 1.0, jitter, 1.0)
-            for column in range(b, signals.shape[1], width):
-                store(signals, i, column, stock)
-                store(signals, count + i, column, coming)
+    for part in prange(parts):
+        for turn in range(spans[part, 0], spans[part, 1]):
+            i = agents[turn]
+            for b in range(0, width, LANES):
+                coming = _demand(normal(_agent_key(keys[0], ids[i]), first + b), demand)
+                stock = fma(
+                    uniform(_agent_key(keys[1], ids[i]), first + b) * 2.0 - 1.0, jitter, 1.0
+                )
+                for column in range(b, signals.shape[1], width):
+                    store(signals, i, column, stock)
+                    store(signals, count + i, column, coming)
 
 
 @parallel
@@ -80,30 +93,31 @@ def warehouse_step(
     out_start: np.ndarray,
     in_start: np.ndarray,
     in_edge: np.ndarray,
-    agents: np.ndarray,
+    ids: np.ndarray,
     key: int,
     samples: tuple[int, int],
     demand: tuple[float, float, float],
     discount: float,
+    add: bool,
     flow: np.ndarray,
     signals: np.ndarray,
     rewards: np.ndarray,
+    agents: np.ndarray,
+    spans: np.ndarray,
 ) -> None:
     """Add the reward, update the stock and draw the next step's demand."""
-    count = len(agents)
+    count = len(ids)
     first, width = samples
     for part in prange(parts):
-        low, high = share(in_start, part, parts)
-        for i in range(low, high):
-            agent_key = _agent_key(key, agents[i])
+        for turn in range(spans[part, 0], spans[part, 1]):
+            i = agents[turn]
+            agent_key = _agent_key(key, ids[i])
             for b in range(0, width, LANES):
                 coming = _demand(normal(agent_key, first + b), demand)
                 for column in range(b, signals.shape[1], width):
                     stock = load(signals, i, column)
                     short = minimum(stock, 0.0)
-                    store(
-                        rewards, i, column, fma(short * short, -discount, load(rewards, i, column))
-                    )
+                    _pay(rewards, i, column, short * short, discount, add)
                     net = fill(0.0)
                     for e in range(out_start[i], out_start[i + 1]):
                         net = net - load(flow, e, column)
@@ -114,34 +128,61 @@ def warehouse_step(
 
 
 @parallel
+def supply_reset(
+    parts: int,
+    in_start: np.ndarray,
+    in_edge: np.ndarray,
+    sites: np.ndarray,
+    pipeline_start: np.ndarray,
+    pipeline: np.ndarray,
+    stock: np.ndarray,
+    signals: np.ndarray,
+    agents: np.ndarray,
+    spans: np.ndarray,
+) -> None:
+    """A row of `sites`: supply, demand, its deviation, two costs, two scales, stock."""
+    for part in prange(parts):
+        for turn in range(spans[part, 0], spans[part, 1]):
+            i = agents[turn]
+            held = fill(sites[i, 7])
+            for column in range(0, stock.shape[1], LANES):
+                store(stock, i, column, held)
+                store(signals, 2 * i, column, tanh(held / sites[i, 5]))
+                store(signals, 2 * i + 1, column, tanh(held / sites[i, 6]))
+                for n in range(in_start[i], in_start[i + 1]):
+                    for row in range(pipeline_start[in_edge[n]], pipeline_start[in_edge[n] + 1]):
+                        store(pipeline, row, column, fill(0.0))
+
+
+@parallel
 def supply_step(
     parts: int,
     out_start: np.ndarray,
     in_start: np.ndarray,
     in_edge: np.ndarray,
-    agents: np.ndarray,
+    ids: np.ndarray,
     key: int,
     samples: tuple[int, int],
     t: int,
     discount: float,
+    add: bool,
     sites: np.ndarray,
     cost: np.ndarray,
-    pipeline_start: np.ndarray,
     flow: np.ndarray,
+    pipeline_start: np.ndarray,
     pipeline: np.ndarray,
     stock: np.ndarray,
     signals: np.ndarray,
     rewards: np.ndarray,
+    agents: np.ndarray,
+    spans: np.ndarray,
 ) -> None:
-    """Deliver, serve demand, add the reward, and write each site's two signals.
-
-    A row of `sites` is supply, demand, its deviation, holding cost, shortage cost and two scales.
-    """
+    """Deliver, serve demand, add the reward, and write each site's two signals."""
     first, width = samples
     for part in prange(parts):
-        low, high = share(in_start, part, parts)
-        for i in range(low, high):
-            agent_key = _agent_key(key, agents[i])
+        for turn in range(spans[part, 0], spans[part, 1]):
+            i = agents[turn]
+            agent_key = _agent_key(key, ids[i])
             for b in range(0, width, LANES):
                 demand = fill(sites[i, 1])
                 if sites[i, 2]:
@@ -155,9 +196,9 @@ def supply_step(
                         arriving = load(flow, in_edge[n], column)
                         begin, end = pipeline_start[in_edge[n]], pipeline_start[in_edge[n] + 1]
                         if begin < end:
-                            turn = begin + t % np.int64(end - begin)
-                            due = load(pipeline, turn, column)
-                            store(pipeline, turn, column, arriving)
+                            oldest = begin + t % np.int64(end - begin)
+                            due = load(pipeline, oldest, column)
+                            store(pipeline, oldest, column, arriving)
                             arriving = due
                             for row in range(begin, end):
                                 inbound = inbound + load(pipeline, row, column)
@@ -166,6 +207,6 @@ def supply_step(
                     store(stock, i, column, held)
                     paid = fma(maximum(held, 0.0) + inbound, sites[i, 3], paid)
                     paid = fma(minimum(held, 0.0), -sites[i, 4], paid)
-                    store(rewards, i, column, fma(paid, -discount, load(rewards, i, column)))
+                    _pay(rewards, i, column, paid, discount, add)
                     store(signals, 2 * i, column, tanh(held / sites[i, 5]))
                     store(signals, 2 * i + 1, column, tanh((held + inbound) / sites[i, 6]))

@@ -59,7 +59,7 @@ class Antithetic(Oracle):
     signs = (1.0, -1.0)
 
     def difference(self, values: Tensor, directions: slice) -> Tensor:
-        return (values[0] - values[1]) / 2
+        return (values[0] - values[1]).mul_(0.5)
 
 
 class Residual(Oracle):

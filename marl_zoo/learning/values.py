@@ -48,7 +48,7 @@ class Global(Value):
 
     def __call__(self, rewards: Tensor) -> Tensor:
         total = self._pool(rewards[0].cpu().numpy())
-        return torch.from_numpy(total).to(rewards).expand_as(rewards[0])
+        return torch.tensor(total).to(rewards).expand_as(rewards[0])
 
 
 class _Reach(Value):
@@ -59,16 +59,15 @@ class _Reach(Value):
         self._clusters = clusters
         self._reach = ReachSum(clusters, clusters.reached_from(graph._ids[graph._owned]))
         self._pool = graph._pool(clusters.of_agent, self._reach.order)
-        self._row = self._reach.row[clusters.of_agent[graph._ids]]
+        rows = self._reach.row[clusters.of_agent[graph._ids]]
+        self._spread = RowSums(np.arange(graph.agents + 1), rows)
 
     def __call__(self, rewards: Tensor) -> Tensor:
-        sums = self._reach(self._pool(rewards[0].cpu().numpy()))
-        return (
-            torch.from_numpy(sums)
-            .to(rewards.dtype)
-            .index_select(0, torch.from_numpy(self._row))
-            .to(rewards.device)
+        returns = rewards[0].cpu().numpy()
+        values = self._spread(
+            self._reach(self._pool(returns)), np.empty(returns.shape, returns.dtype)
         )
+        return torch.from_numpy(values).to(rewards.device)
 
 
 class Local(_Reach):
@@ -106,7 +105,7 @@ class _Listed(Value):
         for t in reversed(range(len(rewards) - 1)):
             to_go[:, t] += to_go[:, t + 1]
         rows = self._fetch(to_go.flatten(1).numpy()).reshape(-1, rewards.shape[-1])
-        return torch.from_numpy(self._sums(rows)).to(rewards)
+        return torch.from_numpy(self._sums(rows)).to(rewards, copy=True)
 
 
 class LightCone(_Listed):

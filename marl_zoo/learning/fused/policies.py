@@ -1,6 +1,5 @@
 """The kernel twins of the built-in policies."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,15 +7,29 @@ import torch
 
 from marl_zoo.kernels import layers
 from marl_zoo.kernels.lanes import buffer
-from marl_zoo.kernels.launch import indices
+from marl_zoo.kernels.launch import Kernel, indices
+from marl_zoo.learning.fused.envs import FusedShipping
 from marl_zoo.policies.layered import MLP, Edge, Layered, Linear
 from marl_zoo.policies.rbf import RBF, GaussianRBF, line, spread
 
-Act = Callable[[np.ndarray, layers.Outlet], None]  # Reads the signals, and ships.
+Weights = tuple[np.ndarray, np.ndarray, np.ndarray]  # theta, directions, offsets
+
+
+def in_turn(*kernels: Kernel) -> Kernel:
+    """One phase out of several kernels, which see only each agent's own results."""
+
+    def run(agents: np.ndarray, spans: np.ndarray) -> None:
+        for kernel in kernels:
+            kernel(agents, spans)
+
+    return kernels[0] if len(kernels) == 1 else run
 
 
 class FusedRBF:
-    """Holds the buffers for `copies` * `width` rollouts."""
+    """The buffers for `copies` * `width` rollouts.
+
+    `bind` returns the kernels to run once a rollout, and the one to run at each step.
+    """
 
     def __init__(self, policy: RBF, seen: np.ndarray, copies: int, width: int) -> None:
         slots, centres, decay = policy.observations, policy.features.centres, policy.features.decay
@@ -31,11 +44,13 @@ class FusedRBF:
             decay = torch.zeros(len(slots.sizes)) if decay is None else decay
             self.features = centres.contiguous().numpy(), decay.numpy()
 
-    def bind(self, theta: np.ndarray, u: np.ndarray, offsets: np.ndarray) -> Act:
+    def bind(self, weights: Weights, env: FusedShipping) -> tuple[list[Kernel], Kernel]:
+        (theta, u, offsets), ends = weights, (env.signals, env.outlet)
         if not self.folds:
-            return partial(layers.rbf, *self.rows, *self.features, self.gain, theta, u, offsets)
-        layers.fold(self.positions, theta, u, *self.folded)
-        return partial(layers.folded_rbf, *self.rows, *self.line, self.gain, *self.folded, offsets)
+            return [], partial(layers.rbf, *self.rows, *self.features, self.gain, *weights, *ends)
+        fold = partial(layers.fold, self.rows[1], self.positions, theta, u, *self.folded)
+        shape = *self.line, self.gain
+        return [fold], partial(layers.folded_rbf, *self.rows, *shape, *self.folded, offsets, *ends)
 
 
 class FusedLayers:
@@ -47,13 +62,12 @@ class FusedLayers:
             rows = indices(layer.outputs._start, layer.start, layer.bias, source)
             self.layers.append((rows, hidden))
 
-    def bind(self, theta: np.ndarray, u: np.ndarray, offsets: np.ndarray) -> Act:
-        def act(x: np.ndarray, outlet: layers.Outlet) -> None:
-            for rows, hidden in self.layers:
-                layers.linear(*rows, theta, u, offsets, x, hidden, outlet)
-                x = hidden
-
-        return act
+    def bind(self, weights: Weights, env: FusedShipping) -> tuple[list[Kernel], Kernel]:
+        kernels, x = [], env.signals
+        for rows, hidden in self.layers:
+            kernels.append(partial(layers.linear, *rows, *weights, x, hidden, env.outlet))
+            x = hidden
+        return [], in_turn(*kernels)
 
 
 TWINS: dict[type, type] = {

@@ -12,8 +12,9 @@ from marl_zoo.envs.base import Environment
 from marl_zoo.envs.noise import Noise
 from marl_zoo.kernels import random, sums
 from marl_zoo.kernels.lanes import LANES, buffer, padded
-from marl_zoo.kernels.launch import kernel_threads
+from marl_zoo.kernels.launch import kernel_threads, lent_threads
 from marl_zoo.learning.fused import envs, policies
+from marl_zoo.learning.fused.tiles import Phase, Tiles
 from marl_zoo.learning.rollouts import Rollouts
 from marl_zoo.policies.base import Policy
 
@@ -49,7 +50,7 @@ class FusedRollouts(Rollouts):
     def __init__(self, env: Environment, policy: Policy) -> None:
         super().__init__(env, policy)
         self._buffers: dict[str, np.ndarray] = {}
-        self._twins: dict[int, tuple[Any, Any]] = {}
+        self._workspaces: dict[int, tuple[tuple[int, ...], tuple[Any, Any, Tiles]]] = {}
 
     def draw(self, noise: Noise) -> np.ndarray:
         u = self._buffer("directions", self.policy.layout.size, padded(noise.batch))
@@ -59,15 +60,16 @@ class FusedRollouts(Rollouts):
 
     def run(self, u: np.ndarray, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
         copies, width, agents = len(offsets), u.shape[1], self.env.graph.agents
-        env, policy = self._pair(copies, width)
+        env, policy, tiles = self._workspace(copies, width)
         steps = self.env.horizon if timed else 1
         rewards = self._buffer("rewards", steps * agents, copies * width).reshape(steps, agents, -1)
-        rewards.fill(0)
-        act = policy.bind(self.policy.theta.detach().numpy(), u, np.array(offsets, np.float32))
-        env.reset(noise)
+        weights = self.policy.theta.detach().numpy(), u, np.array(offsets, np.float32)
+        prepare, act = policy.bind(weights, env)
+        phases = [Phase(policies.in_turn(env.reset(noise), *prepare), env.share_signals)]
         for t in range(self.env.horizon):
-            act(env.signals, env.outlet)
-            env.step(t, noise, rewards[t if timed else 0])
+            step = env.step(t, noise, rewards[t if timed else 0], add=t > 0 and not timed)
+            phases += [Phase(act, env.share_flows), Phase(step, env.share_signals)]
+        tiles.run(phases)
         used = rewards.reshape(steps, agents, copies, width)[..., : len(noise._samples)]
         return torch.from_numpy(used.reshape(steps, agents, -1))
 
@@ -104,12 +106,15 @@ class FusedRollouts(Rollouts):
             self._buffers[name] = buffer(rows, width).reshape(-1)
         return self._buffers[name][: rows * width].reshape(rows, width)
 
-    def _pair(self, copies: int, width: int) -> tuple[Any, Any]:
-        """One pair of twins for each number of copies: training's, and evaluation's."""
-        if copies not in self._twins or self._twins[copies][0].width != width:
-            self._twins.pop(copies, None)
+    def _workspace(self, copies: int, width: int) -> tuple[Any, Any, Tiles]:
+        """One is kept for each number of copies: training's, and evaluation's."""
+        shape = width, self.env.horizon, lent_threads()
+        if copies not in self._workspaces or self._workspaces[copies][0] != shape:
+            self._workspaces.pop(copies, None)
             env = envs.TWINS[type(self.env)](self.env, copies, width)
             seen = self.env.get_buffer("_seen").numpy()
             policy = policies.TWINS[type(self.policy)](self.policy, seen, copies, width)
-            self._twins[copies] = env, policy
-        return self._twins[copies]
+            state = env.signals.nbytes + env.flow.nbytes + 4 * width * self.policy.layout.size
+            tiles = Tiles(self.env.graph, 2 * self.env.horizon + 1, state, lent_threads())
+            self._workspaces[copies] = shape, (env, policy, tiles)
+        return self._workspaces[copies][1]
