@@ -18,6 +18,7 @@ from marl_zoo._commands.exits import command
 from marl_zoo.errors import InputError
 
 
+@command  # Here too, or Hydra would add lines of its own to the message.
 def _job(settings: DictConfig) -> None:
     from marl_zoo.runs.training import train_run  # Here, so that --help does not load torch.
 

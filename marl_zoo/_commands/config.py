@@ -28,6 +28,7 @@ FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent 
 # Giving one of these keys means this option of its group.
 _IMPLIED = {
     "graph.path": "graph=file",
+    "env.make": "env=pettingzoo",
     **{
         f"{group}._target_": f"{group}=custom"
         for group in ("graph", "env", "policy", "oracle", "value", "optimizer")
@@ -85,7 +86,8 @@ def compose(overrides: Sequence[str]) -> dict[str, Any]:
 
 
 def plain(settings: DictConfig) -> dict[str, Any]:
-    config = _resolved(settings, throw_on_missing=True)
+    with explained():
+        config = _resolved(settings, throw_on_missing=True)
     _refuse_added_keys(config, Schema(), "")
     typed = HydraConfig.get().overrides.task
     if any(text.startswith("scale.agents=") for text in typed) and "agents" not in config["graph"]:

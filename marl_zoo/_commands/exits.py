@@ -26,13 +26,13 @@ def explain(error: BaseException) -> str:
     return str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
 
 
-def command(main: Callable[[], None]) -> Callable[[], None]:
+def command(main: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(main)
-    def guarded() -> None:
+    def guarded(*arguments: object) -> None:
         if hasattr(sys.stdout, "reconfigure"):  # A site's name must not fail a narrow console.
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            main()
+            main(*arguments)
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(141)

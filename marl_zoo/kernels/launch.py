@@ -13,6 +13,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 
 Kernel = Callable[..., Any]
 _lent = threading.local()
@@ -49,6 +50,23 @@ def parallel(function: Kernel) -> Kernel:
         (threaded if threads > 1 else alone)(threads, *arguments)
 
     return launch
+
+
+@contextmanager
+def on_compile(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action` once if a kernel has to be compiled rather than read from the cache."""
+    pending = [action]
+
+    class Listener(event.Listener):
+        def on_start(self, _: event.Event) -> None:
+            if pending:
+                pending.pop()()
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def lent_threads() -> int:

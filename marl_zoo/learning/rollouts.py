@@ -107,6 +107,8 @@ class _ActionNoise(NamedTuple):
 class ActionRollouts(Rollouts):
     """Perturbs the actions. The direction in parameter space is sum_t Jacobian(o_t)^T u_t."""
 
+    _has_slope = False
+
     def draw(self, noise: Noise) -> _ActionNoise:
         steps = range(self.env.horizon)
         return _ActionNoise([noise._at(t).normal(self.env.actions) for t in steps], [])
@@ -125,12 +127,15 @@ class ActionRollouts(Rollouts):
         for observation, draw in zip(u.observations, u.draws, strict=True):
             with torch.enable_grad():
                 action = self.policy.act(observation)
-            if not action.requires_grad:
-                raise InputError(
-                    f"oracle=action needs a differentiable policy, and {type(self.policy).__name__}"
-                    " is not. Use oracle=antithetic."
-                )
-            total += torch.autograd.grad(action, theta, weights * draw)[0]
+            if action.requires_grad:
+                total += torch.autograd.grad(action, theta, weights * draw)[0]
+        # Only at the start: later on, a saturated policy may rightly have no slope.
+        if not self._has_slope and weights.any() and not total.any():
+            raise InputError(
+                f"oracle=action needs a differentiable policy, and {type(self.policy).__name__}"
+                " has no gradient. Use oracle=antithetic."
+            )
+        self._has_slope |= bool(total.any())
         return total
 
     def floats_per_rollout(self) -> int:

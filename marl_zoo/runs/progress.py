@@ -33,6 +33,10 @@ class Progress:
         self._bar.close()
 
 
+def compiling() -> None:
+    tqdm.write("Compiling kernels; later runs read them from the cache.")
+
+
 def announce(trainer: Trainer, ranks: int) -> None:
     graph, value = trainer.env.graph._whole, trainer.value
     split = f" on {ranks} ranks" if ranks > 1 else ""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from marl_zoo.errors import DivergedError, require_count, require_number
+from marl_zoo.kernels.launch import on_compile
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs import progress
 from marl_zoo.runs.board import Board
@@ -26,7 +27,7 @@ from marl_zoo.runs.world import World, join
 def train_run(config: Config | None, path: Path) -> None:
     """Train in the folder, continuing its run if it has one. No config means the saved one."""
     folder, resuming = RunFolder(path), config is None
-    with join(config) as world, ExitStack() as held:
+    with join(config) as world, on_compile(progress.compiling), ExitStack() as held:
         settings = config or world.from_main(folder.config)
         if settings["threads"] is not None:
             held.callback(torch.set_num_threads, torch.get_num_threads())
@@ -47,7 +48,8 @@ def train_run(config: Config | None, path: Path) -> None:
             job.train()
         except Exception as error:
             with suppress(OSError):
-                folder.note_failure(str(error)) if world.is_main else None
+                if world.is_main:
+                    folder.note_failure(str(error))
             if isinstance(error, DivergedError) and job.saved_epoch is not None:
                 raise DivergedError(
                     f"{error} The checkpoint of epoch {job.saved_epoch} is kept."

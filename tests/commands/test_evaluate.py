@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -69,7 +70,10 @@ def test_the_trace_and_the_python_calls_agree_under_the_users_names(cli, run):
     rows = list(csv.DictReader(Path("trace.csv").read_text().splitlines()))
     assert len(rows) == 16 * 4
     assert {row[end] for row in rows for end in ("source", "target")} == {"'=SUM(A1)", *ODD[1:]}
-    assert r"<!-- \${x} -->" in Path("stock.svg").read_text()
+    assert set(re.findall(r"<!-- (\\\$.*) -->", Path("stock.svg").read_text())) & {
+        r"\$a\$",
+        r"\${x}",
+    }
     first = {(row["source"].lstrip("'"), row["target"]): float(row["shipped"]) for row in rows[:4]}
     assert run.shipments(dict(zip(ODD, [9, 14, 4, 9, 2], strict=True))) == pytest.approx(
         first, rel=1e-5

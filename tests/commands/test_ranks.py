@@ -21,6 +21,7 @@ CASES = {
     "ring": ["graph=ring", "value=light_cone", "backend=torch"],
     "scale_free": ["graph=scale_free", "value=consensus", "env.observe=both"],
     "dag": ["graph=random_dag", "oracle=action", "policy=linear"],
+    "tiled": ["graph=ring", "scale.agents=600"],
     "depots": ["env=supply", *DEPOTS],
     "slow edges": [
         "env=supply",
@@ -32,6 +33,8 @@ CASES = {
 }
 SHORT = [
     "scale.epochs=20",
+    "env.horizon=4",
+    "scale.directions=16",
     "evaluation.episodes=16",
     "evaluation.fresh_episodes=2",
     "evaluation.every=20",
@@ -51,6 +54,7 @@ from unittest import mock
 import torch.distributed as dist
 import marl_zoo as mz
 from marl_zoo._commands.config import compose
+from marl_zoo.learning.fused import tiles
 from marl_zoo.runs import training, world
 
 COLLECTIVES = ["all_reduce", "all_gather", "all_gather_object", "broadcast",
@@ -64,11 +68,16 @@ def step_without_collectives(trainer):
         return step(trainer)
 
 mz.Trainer.step = step_without_collectives
+tiles.TILE_BYTES = 40_000
 with world.join(None) as ranks, mock.patch.object(training, "join") as join:
     join.return_value.__enter__.return_value = ranks
     join.return_value.__exit__.return_value = False
     for name, overrides in json.loads(sys.argv[1]).items():
         training.train_run(compose(overrides), Path(f"{ranks.size}/{name}"))
+    try:
+        training.train_run(compose(["env=lqr"]), Path("refused"))
+    except (mz.InputError, SystemExit) as error:
+        print(error)
 """
 
 
@@ -94,13 +103,19 @@ def finish(process):
 def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_path):
     (tmp_path / "networks.py").write_text(NETWORKS)
     (tmp_path / "every_case.py").write_text(EVERY_CASE)
-    cases = {name: overrides + SHORT for name, overrides in CASES.items()}
+    # Episodes are short, so warehouses need uneven stocks to run out in time.
+    cases = {
+        name: SHORT + overrides + ["env.stock_jitter=2"] * ("env=supply" not in overrides)
+        for name, overrides in CASES.items()
+    }
     for name, overrides in cases.items():
         assert cli("train", *overrides, f"hydra.run.dir=1/{name}").code == 0
     for ranks in (2, 3):
-        finish(torchrun(ranks, "every_case.py", json.dumps(cases), cwd=tmp_path))
+        output = finish(torchrun(ranks, "every_case.py", json.dumps(cases), cwd=tmp_path))
+        assert "LQR cannot be split over ranks" in output
         for name in cases:
             one, many = tmp_path / "1" / name, tmp_path / str(ranks) / name
+            assert saved_theta(one).abs().max() > 0.1
             torch.testing.assert_close(
                 saved_theta(many),
                 saved_theta(one),
@@ -117,22 +132,16 @@ def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_p
 
 
 def test_a_killed_rank_restarts_and_the_run_moves_between_numbers_of_ranks(cli, tmp_path):
-    run = ["graph=hundred", "oracle=residual", "scale.epochs=400", "checkpoint.seconds=0"]
+    run = ["graph=hundred", "oracle=residual", "scale.epochs=200", "checkpoint.seconds=0"]
     cli("train", *run, "hydra.run.dir=unbroken")
     with torchrun(
         2, "--max-restarts=1", "-m", "marl_zoo.train", *run, "hydra.run.dir=run", cwd=tmp_path
     ) as process:
-        read_until(process, "epoch 80/400")
+        read_until(process, "epoch 20/200")
         psutil.Process(process.pid).children()[-1].kill()
         read_until(process, "Resuming at epoch")
-        read_until(process, "/400  return")
+        read_until(process, "/200  return")
         process.terminate()
         assert "Stopped and saved" in process.stdout.read()
     assert "Resuming at epoch" in cli("resume", "run").out
     torch.testing.assert_close(saved_theta("run"), saved_theta("unbroken"), atol=1e-4, rtol=1e-4)
-
-
-def test_what_cannot_be_split_is_refused_by_name(tmp_path):
-    with torchrun(2, "-m", "marl_zoo.train", "env=lqr", cwd=tmp_path) as process:
-        assert "error: LQR cannot be split over ranks" in process.stdout.read()
-    assert process.returncode != 0

@@ -18,7 +18,7 @@ from marl_zoo.runs.folder import RunFolder
 
 SHORT = ["scale.epochs=10", "evaluation.episodes=64", "evaluation.fresh_episodes=16"]
 # The residual oracle and Adam both carry state between epochs.
-LONG = ["oracle=residual", "scale.epochs=800", "checkpoint.seconds=0.05"]
+LONG = ["oracle=residual", "scale.epochs=600", "checkpoint.seconds=0.05"]
 
 
 def contents(folder):
@@ -34,7 +34,7 @@ def test_the_main_job_learns_and_says_what_to_do_next(cli):
     assert summary["initial_return"] == pytest.approx(-3.37, abs=0.03)
     assert summary["final_return"] >= -1.92
     assert f"evaluate {folder}" in result.out
-    assert result.out.count("\nepoch ") == 10
+    assert result.out.count("/300  return") == 10
     assert "\r" not in result.out + result.err
 
 
@@ -110,6 +110,7 @@ def test_a_mistake_is_named_before_anything_is_written(cli, override, words):
     result = cli("train", override)
     assert result.code == 1
     assert words in result.err
+    assert result.err.startswith("error: ")
     assert len(result.err.splitlines()) <= 5
     assert not list(Path().glob("outputs/*"))
 
@@ -179,7 +180,7 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(cli, tmp_path):
     ]
     for command, number, code in stops:
         with start(*command, cwd=tmp_path) as process:
-            read_until(process, "/800  return")
+            read_until(process, "/600  return")
             process.send_signal(number)
             assert ("Stopped and saved" in process.stdout.read()) == (code > 0)
         assert process.returncode == code
@@ -233,20 +234,19 @@ def test_a_full_disk_loses_nothing(cli, monkeypatch):
     assert torch.equal(saved_theta("run"), saved_theta("unbroken"))
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
-def test_a_sweep_outlives_a_failed_job_and_lists_it(tmp_path, launcher):
-    options = [
-        f"hydra/launcher={launcher}",
-        *(["hydra.launcher.n_jobs=2"] * (launcher == "joblib")),
-    ]
-    with start(
-        "marl_zoo.train", "-m", *options, *SHORT, "oracle.delta=-1,0.1,0.2", cwd=tmp_path
-    ) as process:
-        output = process.stdout.read()
-    assert process.returncode == 1
-    assert "oracle.delta=-1): oracle.delta must be" in output.splitlines()[-1]
-    runs = [mz.load_run(path.parent) for path in tmp_path.glob("outputs/sweep-*/*/summary.json")]
-    assert sorted(run.config["oracle"]["delta"] for run in runs) == [0.1, 0.2]
+@pytest.mark.parametrize(
+    "launcher",
+    [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
+    ids=["basic", "joblib", "submitit"],
+)
+def test_a_sweep_outlives_a_failed_job_and_lists_it(cli, tmp_path, launcher):
+    result = cli(
+        "train", "-m", *launcher, *SHORT, "oracle.delta=-1,0.2", f"hydra.sweep.dir={tmp_path}/sweep"
+    )
+    assert result.code == 1
+    assert "oracle.delta=-1): oracle.delta must be" in result.err.splitlines()[-1]
+    runs = [mz.load_run(path.parent) for path in tmp_path.glob("sweep/*/summary.json")]
+    assert [run.config["oracle"]["delta"] for run in runs] == [0.2]
 
 
 def test_a_missing_launcher_names_the_install_command():

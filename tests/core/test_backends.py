@@ -7,6 +7,7 @@ from support import digraphs, noise_for, randomised, supply_network
 
 import marl_zoo as mz
 from marl_zoo.kernels.launch import kernel_threads
+from marl_zoo.learning.fused import tiles
 from marl_zoo.learning.fused.rollouts import FusedRollouts
 from marl_zoo.learning.rollouts import Rollouts
 
@@ -78,6 +79,20 @@ def test_threads_do_not_change_a_bit(make_env, make_policy):
     alone = trainer._gradient(0)
     with kernel_threads(2):
         assert torch.equal(trainer._gradient(0), alone)
+
+
+@pytest.mark.parametrize(("make_env", "make_policy"), [(ENVS[0], mz.RBF), (ENVS[1], mz.MLP)])
+@pytest.mark.parametrize("graph", [mz.ring(300), mz.chain(300), nx.grid_2d_graph(150, 4)])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_tiles_do_not_change_a_bit(make_env, make_policy, graph, threads, monkeypatch):
+    env = make_env(graph, observe="both", horizon=2 if len(graph) > 300 else 6)
+    policy = randomised(make_policy(env))
+    whole = mz.Trainer(env, policy).gradient(0)
+    monkeypatch.setattr(tiles, "TILE_BYTES", len(policy.theta) * 16)
+    trainer = mz.Trainer(env, policy)
+    with kernel_threads(threads):
+        assert torch.equal(trainer._gradient(0), whole)
+    assert len(trainer._rollouts._workspaces[2][1][2]._inside) > 1
 
 
 def test_training_gives_torch_its_threads_back():

@@ -89,6 +89,16 @@ def test_normalising_makes_the_estimate_blind_to_each_agents_scale():
     torch.testing.assert_close(plain, scaled, atol=1e-3, rtol=1e-3)
 
 
+def test_the_action_oracle_refuses_a_policy_with_no_slope():
+    class Steps(mz.Linear):
+        def forward(self, observation, theta):
+            return super().forward(observation, theta).sign()
+
+    env = mz.Warehouse(mz.nine())
+    with pytest.raises(mz.InputError, match="Steps has no gradient"):
+        mz.Trainer(env, Steps(env), oracle=mz.ActionOracle()).step()
+
+
 def test_the_residual_oracle_waits_one_epoch():
     trainer = mz.Trainer(*problem(), oracle=mz.Residual())
     assert not trainer.step().any()

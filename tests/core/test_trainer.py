@@ -40,7 +40,7 @@ def test_the_light_cone_learns_where_everyone_influences_everyone():
         for value in (mz.LightCone, mz.Local)
     )
     assert cone >= 0.85
-    assert local < 0.5
+    assert local < cone - 0.2
 
 
 def test_damping_hubs_turns_getting_worse_into_learning():

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from marl_zoo.graphs import Graph
 from marl_zoo.graphs.sparse import relation
 
-TILE_BYTES = 1_500_000
+TILE_BYTES = 2_500_000
 
 
 class Phase(NamedTuple):
