@@ -1,4 +1,4 @@
-"""The tables of docs/distributed.md: python benchmarks/ranks.py [AGENTS]
+"""The tables of docs/distributed.md: python benchmarks/ranks.py [speed] [memory] [bytes]
 
 Starts itself under torchrun, on loopback, with one thread a rank. Linux only.
 """
@@ -9,46 +9,68 @@ import resource
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 
-ROUNDS, EPOCHS = 3, 12
+import marl_zoo as mz
+from marl_zoo._commands.config import compose
+from marl_zoo.runs.build import build_graph, build_trainer
+from marl_zoo.runs.world import World, join
+
+AGENTS, ROUNDS, EPOCHS = 200_000, 15, 4
+
+
+def ring(agents: int) -> list[str]:
+    return ["graph=alternating_ring", f"scale.agents={agents}"]
+
+
+def trainer(world: World, overrides: list[str]) -> mz.Trainer:
+    config = compose(overrides)
+    result = build_trainer(config, world.part_of(world.from_main(lambda: build_graph(config))))
+    result.step()
+    return result
+
+
+def take_turns(world: World) -> dict[str, list[float]]:
+    """Seconds an epoch. Two unconnected halves show the most that two cores can give here."""
+    runs = {
+        "one rank": trainer(World(), ring(AGENTS)) if world.is_main else None,
+        "two ranks": trainer(world, ring(AGENTS)),
+        "two unconnected halves": trainer(World(), ring(AGENTS // 2)),
+    }
+    seconds = defaultdict(list)
+    for _ in range(ROUNDS):
+        for name, run in runs.items():
+            world.sum(np.zeros(1))
+            started = time.perf_counter()
+            for _ in range(EPOCHS if run else 0):
+                run.step()
+            world.sum(np.zeros(1))
+            seconds[name].append((time.perf_counter() - started) / EPOCHS)
+    return seconds
 
 
 def loopback_bytes() -> int:
     return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
 
 
-def worker(overrides: list[str]) -> None:
-    from marl_zoo._commands.config import compose
-    from marl_zoo.runs.build import build_graph, build_trainer
-    from marl_zoo.runs.world import join
-
-    config = compose(overrides)
-    with join(config) as world:
-        graph = world.part_of(world.from_main(lambda: build_graph(config)))
-        trainer = build_trainer(config, graph)
-        trainer.step()
-        sent = getattr(graph, "sent", {})
-        sent.update(dict.fromkeys(sent, 0))
-        world.sum(np.zeros(1))
-        seconds, wire = [], loopback_bytes()
-        for _ in range(EPOCHS):
-            started = time.perf_counter()
-            trainer.step()
-            seconds.append(time.perf_counter() - started)
-        world.sum(np.zeros(1))
-        result = {
-            "seconds": np.median(seconds),
-            "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
-            "wire": (loopback_bytes() - wire) / EPOCHS,
-            **{purpose: total / EPOCHS for purpose, total in sent.items()},
-        }
-        os.write(1, f"{json.dumps(result)}\n".encode())
+def resources(world: World, overrides: list[str]) -> dict[str, float]:
+    run = trainer(world, overrides)
+    sent = getattr(run.env.graph, "sent", {})
+    sent.update(dict.fromkeys(sent, 0))
+    world.sum(np.zeros(1))
+    wire = loopback_bytes()
+    for _ in range(10):
+        run.step()
+    world.sum(np.zeros(1))
+    totals = sent | {"wire": loopback_bytes() - wire}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return {key: total / 10 for key, total in totals.items()} | {"peak": peak}
 
 
-def launch(ranks: int, *overrides: str) -> list[dict[str, float]]:
+def launch(ranks: int, *overrides: str) -> list[dict]:
     torchrun = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
     local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
@@ -56,30 +78,37 @@ def launch(ranks: int, *overrides: str) -> list[dict[str, float]]:
     return [json.loads(line) for line in output.splitlines()]
 
 
-def main(agents: int) -> None:
-    ring = ["graph=alternating_ring", f"scale.agents={agents}"]
-    pairs = [(launch(1, *ring), launch(2, *ring)) for _ in range(ROUNDS)]
-    print("| ranks | ms an epoch, each round | peak GB of each rank |")
-    for runs in zip(*pairs, strict=True):
-        times = ", ".join(f"{1e3 * max(rank['seconds'] for rank in run):.0f}" for run in runs)
-        peaks = ", ".join(f"{rank['peak'] / 1e9:.2f}" for rank in runs[0])
-        print(f"| {len(runs[0])} | {times} | {peaks} |")
-    ratios = [one[0]["seconds"] / max(rank["seconds"] for rank in two) for one, two in pairs]
-    print(f"Speed-up: median {np.median(ratios):.2f} of {np.round(ratios, 2)}\n")
+def speed() -> None:
+    seconds = launch(2)[0]
+    print("| | ms an epoch | speed-up: median, and quartiles |")
+    for name, times in seconds.items():
+        low, middle, high = np.quantile(np.divide(seconds["one rank"], times), [0.25, 0.5, 0.75])
+        print(f"| {name} | {1e3 * np.median(times):.0f} | {middle:.2f} ({low:.2f} to {high:.2f}) |")
+
+
+def memory() -> None:
+    for ranks in (1, 2):
+        peaks = [f"{rank['peak'] / 1e9:.2f}" for rank in launch(ranks, *ring(AGENTS))]
+        print(f"Peak GB of each of {ranks} rank(s): {', '.join(peaks)}")
+
+
+def traffic() -> None:
     print("| graph | ranks | value | boundary bytes | return bytes | bytes on loopback |")
-    small = ["scale.agents=20000"]
-    for graph, ranks in [(ring, 2), ([ring[0], *small], 4), (["graph=tree", *small], 2)]:
+    tree = ["graph=tree", "scale.agents=20000"]
+    for graph, ranks in [(ring(AGENTS), 2), (ring(20_000), 4), (tree, 2)]:
         for value in ("local", "global"):
             run = launch(ranks, *graph, f"value={value}")
-            boundary, returns = (sum(rank[key] for rank in run) for key in ("boundary", "returns"))
-            print(
-                f"| {' '.join(graph)} | {ranks} | {value} | {boundary:,.0f} | {returns:,.0f} "
-                f"| {run[0]['wire']:,.0f} |"
-            )
+            amounts = [sum(rank[key] for rank in run) for key in ("boundary", "returns")]
+            cells = " | ".join(f"{amount:,.0f}" for amount in [*amounts, run[0]["wire"]])
+            print(f"| {' '.join(graph)} | {ranks} | {value} | {cells} |")
 
 
 if __name__ == "__main__":
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        worker(sys.argv[1:])
+        with join(None) as ranks:
+            result = resources(ranks, sys.argv[1:]) if sys.argv[1:] else take_turns(ranks)
+            os.write(1, f"{json.dumps(result)}\n".encode())
     else:
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 200_000)
+        tables = {"speed": speed, "memory": memory, "bytes": traffic}
+        for table in sys.argv[1:] or tables:
+            tables[table]()

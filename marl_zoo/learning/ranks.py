@@ -125,7 +125,7 @@ class Part(Graph):
         return incoming
 
 
-def unsplittable(trainer: Trainer) -> None:
+def require_splittable(trainer: Trainer) -> None:
     """Refuse, by name, what is not known to work on a `Part`."""
     checks = [
         (trainer.env, type(trainer.env) in envs.TWINS),

@@ -21,7 +21,7 @@ def episodes_within(env: Environment, budget: int, most: int) -> int:
 
 
 def fresh_episodes(env: Environment, config: Config) -> int:
-    return _setting(config, "fresh_episodes", episodes_within(env, 2**19, 1024), 2)
+    return _setting(config, "fresh_episodes", episodes_within(env, 2**18, 1024), 2)
 
 
 def _setting(config: Config, key: str, automatic: int, least: int = 1) -> int:

@@ -34,7 +34,7 @@ def train_run(config: Config | None, path: Path) -> None:
             torch.set_num_threads(require_count("threads", settings["threads"], 1, 1024))
         graph = world.from_main(folder.graph if resuming else lambda: build_graph(settings))
         job = _Job(build_trainer(settings, world.part_of(graph)), settings, folder, world)
-        world.require_splittable(job.trainer)
+        world.adopt(job.trainer)
         world.on_main(lambda: held.enter_context(folder.locked()))
         if not resuming:
             world.on_main(lambda: folder.claim(settings, graph))

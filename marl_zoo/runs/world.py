@@ -18,7 +18,7 @@ from marl_zoo.errors import InputError, require_number
 from marl_zoo.graphs import Graph
 from marl_zoo.graphs.partition import partition
 from marl_zoo.graphs.sparse import ranges, starts
-from marl_zoo.learning.ranks import Part, peers_alive, unsplittable
+from marl_zoo.learning.ranks import Part, peers_alive, require_splittable
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs.build import Config
 
@@ -46,8 +46,8 @@ class World:
     def part_of(self, graph: Graph) -> Graph:
         return graph
 
-    def require_splittable(self, trainer: Trainer) -> None:
-        """Refuse whatever cannot run on several ranks."""
+    def adopt(self, trainer: Trainer) -> None:
+        """Refuse whatever cannot run on several ranks, and put the ranks' trainers in step."""
 
     def gather(self, trainer: Trainer) -> Any:
         """The state that one process would have, on the main rank."""
@@ -90,8 +90,11 @@ class Ranks(World):
     def part_of(self, graph: Graph) -> Graph:
         return Part(graph, self.from_main(lambda: partition(graph, self.size)))
 
-    def require_splittable(self, trainer: Trainer) -> None:
-        self.on_main(lambda: unsplittable(trainer))
+    def adopt(self, trainer: Trainer) -> None:
+        self.on_main(lambda: require_splittable(trainer))
+        # Messages carry a whole batch, so all ranks must cut theirs alike.
+        sizes = self._collect(trainer._at_once)
+        trainer._at_once = self.from_main(lambda: min(sizes))
 
     def gather(self, trainer: Trainer) -> Any:
         rows = self._rows(trainer)

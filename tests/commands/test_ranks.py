@@ -21,6 +21,7 @@ CASES = {
     "ring": ["graph=ring", "value=light_cone", "backend=torch"],
     "scale_free": ["graph=scale_free", "value=consensus", "env.observe=both"],
     "dag": ["graph=random_dag", "oracle=action", "policy=linear"],
+    "split batch": ["graph=tree", "backend=torch", "memory_gb=0.0002"],
     "tiled": ["graph=ring", "scale.agents=600"],
     "depots": ["env=supply", *DEPOTS],
     "slow edges": [
