@@ -21,9 +21,9 @@ _lent = threading.local()
 
 def _compile(function: Kernel, **options: Any) -> Kernel:
     try:
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
+        return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return numba.njit(error_model="numpy", **options)(function)
+        return numba.njit(nogil=True, error_model="numpy", **options)(function)
 
 
 def inline(function: Kernel) -> Kernel:

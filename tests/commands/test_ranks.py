@@ -22,7 +22,7 @@ CASES = {
     "scale_free": ["graph=scale_free", "value=consensus", "env.observe=both"],
     "dag": ["graph=random_dag", "oracle=action", "policy=linear"],
     "split batch": ["graph=tree", "backend=torch", "memory_gb=0.0002"],
-    "tiled": ["graph=ring", "scale.agents=600"],
+    "tiled": ["graph=ring", "scale.agents=900"],
     "depots": ["env=supply", *DEPOTS],
     "slow edges": [
         "env=supply",
@@ -66,7 +66,10 @@ def step_without_collectives(trainer):
     assert trainer.policy.layout.sizes[~trainer.env.graph._owned].sum() == 0
     assert trainer.env.graph._owned.sum() < trainer.env.graph._whole.agents
     with mock.patch.multiple(dist, **dict.fromkeys(COLLECTIVES)):
-        return step(trainer)
+        gradient = step(trainer)
+    if trainer.env.graph._whole.agents == 900:
+        assert trainer._rollouts._workspaces[2][1][2]._coast
+    return gradient
 
 mz.Trainer.step = step_without_collectives
 tiles.TILE_BYTES = 40_000

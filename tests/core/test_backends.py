@@ -92,7 +92,7 @@ def test_tiles_do_not_change_a_bit(make_env, make_policy, graph, threads, monkey
     trainer = mz.Trainer(env, policy)
     with kernel_threads(threads):
         assert torch.equal(trainer._gradient(0), whole)
-    assert len(trainer._rollouts._workspaces[2][1][2]._inside) > 1
+    assert trainer._rollouts._workspaces[2][1][2]._inland
 
 
 def test_training_gives_torch_its_threads_back():
