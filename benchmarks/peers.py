@@ -109,7 +109,7 @@ def jitted(env: mz.Warehouse, epochs: int) -> Epoch:
 
     def epoch(k: int) -> np.ndarray:
         state[:] = update(tables, *state, k)
-        return np.asarray(state[0])
+        return np.array(state[0])
 
     return epoch
 

@@ -6,7 +6,6 @@ on `suite(100)`; this uses `suite(0)`.
 """
 
 import sys
-import time
 from pathlib import Path
 
 import networkx as nx
@@ -21,7 +20,7 @@ EXAMPLE = Path(__file__).parents[1] / "examples/depots"
 
 
 def row(name: str, graph: nx.DiGraph, overrides: list[str]) -> None:
-    config, started = compose(["env=supply", *overrides]), time.perf_counter()
+    config = compose(["env=supply", *overrides])
     trainer = build_trainer(config, mz.Graph(graph))
     trainer.train()
     result = mz.compare(
@@ -30,10 +29,9 @@ def row(name: str, graph: nx.DiGraph, overrides: list[str]) -> None:
     rule, policy, bound = (
         result.scores[key].mean for key in ("proportional", "policy", "clairvoyant bound")
     )
-    share, took = (policy - rule) / (bound - rule), time.perf_counter() - started
+    share = (policy - rule) / (bound - rule)
     print(
-        f"| {name} | {len(graph)} | {rule:.4g} | {policy:.4g} | {bound:.4g} "
-        f"| {share:.1%} | {took:.0f} |",
+        f"| {name} | {len(graph)} | {rule:.4g} | {policy:.4g} | {bound:.4g} | {share:.1%} |",
         flush=True,
     )
 
@@ -53,7 +51,7 @@ def read(folder: Path, factor: float = 1) -> nx.DiGraph:
 if __name__ == "__main__":
     overrides = [text for text in sys.argv[1:] if "=" in text]
     folders = [Path(text) for text in sys.argv[1:] if "=" not in text]
-    print("| network | sites | proportional | policy | bound | gap closed | seconds |")
+    print("| network | sites | proportional | policy | bound | gap closed |")
     for name, graph in ({folder.name: read(folder) for folder in folders} or suite(0)).items():
         row(name, graph, overrides)
     for factor, seed in [] if folders else [(1, 0), (1, 1), (1, 2), (1e-3, 0), (1e6, 0)]:

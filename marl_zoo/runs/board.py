@@ -32,6 +32,9 @@ class Board:
 
     def finish(self, epoch: int, config: Config, final_return: float) -> None:
         settings = {key: _plain(value) for key, value in flatten(config).items()}
+        # The dashboard opens on the first five columns in alphabetical order, capitals first.
+        for group in ("env", "graph", "oracle", "policy", "value"):
+            settings[group.capitalize()] = str(settings.pop(f"{group}._target_")).split(".")[-1]
         parts = summary.hparams(settings, {"final_return": final_return})
         self._write(*(Event(step=epoch, summary=part) for part in parts))
         self.log(epoch, {"final_return": final_return})
