@@ -2,18 +2,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt -e
 
-.PHONY: train test lint setup paper bench
+.PHONY: train test pytest lint setup paper bench
 
 train: .venv/.runtime
 	$(BIN)/python -m marl_zoo.train oracle=two_point graph=nine $(ARGS)
 
-test: lint
+test: .venv/.dev
+	$(MAKE) -j 2 lint pytest
+
+pytest: .venv/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 setup: .venv/.dev

@@ -84,9 +84,7 @@ def test_its_config_is_the_plain_python_route(choice):
 
     env = plain("env", plain("graph") if config["graph"]["_target_"] else None)
     policy = plain("policy", env)
-    adam = torch.optim.Adam(
-        policy.parameters(), config["optimizer"]["lr"], betas=(0.0, 0.999), fused=True
-    )
+    adam = torch.optim.Adam(policy.parameters(), config["optimizer"]["lr"], betas=(0.0, 0.999))
     parts = {"oracle": plain("oracle"), "value": plain("value", env), "optimizer": adam}
     by_hand = mz.Trainer(env, policy, epochs=3, directions=3, **parts)
     composed = trainer_for(choice, epochs=3, directions=3)

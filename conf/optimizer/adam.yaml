@@ -3,4 +3,3 @@ lr: 0.1
 # Momentum carries a softmax past its optimum into saturation, where no perturbation is felt.
 betas: [0.0, 0.999]
 weight_decay: 0.0
-fused: true

@@ -61,7 +61,7 @@ class Trainer:
         self.seed = require_count("seed", seed, 0, 2**63 - 1)
         self.oracle, self.value = oracle or Antithetic(), value or Local(env)
         self.optimizer = optimizer or torch.optim.Adam(
-            policy.parameters(), lr=0.1, betas=(0.0, 0.999), fused=True
+            policy.parameters(), lr=0.1, betas=(0.0, 0.999)
         )
         self._require_matching_parts()
         if not callable(schedule):

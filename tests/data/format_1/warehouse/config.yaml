@@ -31,7 +31,6 @@ optimizer:
   - 0.0
   - 0.999
   weight_decay: 0.0
-  fused: true
 seed: 0
 device: cpu
 backend: auto
