@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt -e
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
+RELEASE_TESTS := tests/test_install.py tests/test_manual.py
 
-.PHONY: train test pytest lint setup paper bench
+.PHONY: train test pytest test-release lint setup paper bench
 
 train: .venv/.runtime
 	$(BIN)/python -m marl_zoo.train oracle=two_point graph=nine $(ARGS)
@@ -11,7 +13,11 @@ test: .venv/.dev
 	$(MAKE) -j 2 lint pytest
 
 pytest: .venv/.dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST) $(addprefix --ignore=,$(RELEASE_TESTS))
+
+# The docs' commands and code, the notebooks, and the built wheel.
+test-release: .venv/.dev
+	$(PYTEST) $(RELEASE_TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
