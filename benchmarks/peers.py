@@ -25,8 +25,8 @@ def _tables(env: mz.Warehouse) -> dict[str, np.ndarray]:
     order = np.argsort(np.r_[own, hearer], kind="stable")
     return {
         "seen": env._seen.numpy(),
-        "observer": env.observations._owner,
-        "actor": env.actions._owner,
+        "observer": env.observations.agent_of,
+        "actor": env.actions.agent_of,
         "target": np.array(env.actions.about),
         "centres": mz.RBF(env).features.centres.numpy(),
         "hearer": np.r_[own, hearer][order],

@@ -3,12 +3,13 @@
 # ruff: noqa: F401
 
 from marl_zoo.analysis.variance import gradient_variance, theorem_1
-from marl_zoo.envs.base import Environment
+from marl_zoo.envs.base import Environment, Step
+from marl_zoo.envs.delay import Delay
 from marl_zoo.envs.lqr import LQR
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.pettingzoo import PettingZoo, to_pettingzoo
-from marl_zoo.envs.slots import Slots
-from marl_zoo.envs.supply import Supply
+from marl_zoo.envs.slots import EdgeSlots, Slots
+from marl_zoo.envs.supply.model import Supply
 from marl_zoo.envs.warehouse import Warehouse
 from marl_zoo.envs.wireless import Wireless
 from marl_zoo.errors import DivergedError, InputError
@@ -29,6 +30,7 @@ from marl_zoo.graphs import (
     tree,
 )
 from marl_zoo.learning.checks import check_environment
+from marl_zoo.learning.episodes import play
 from marl_zoo.learning.oracles import ActionOracle, Antithetic, OnePoint, Oracle, Residual, TwoPoint
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.learning.values import (

@@ -85,7 +85,7 @@ def _facts(graph: "Graph", notes: list[str]) -> dict[str, Any]:
             notes.append(f"Left out: {what}. {cause}.")
             return None
 
-    clusters, direct, plan = graph._clusters, None, None
+    clusters, direct, plan = graph.condensation, None, None
     reach = within_limits("reach sizes and the exact schemes", clusters.reach_sizes)
     if reach is not None:
         direct = asdict(messages.direct_cost(reach))

@@ -44,7 +44,7 @@ def main() -> None:
         reading = (run.config["graph"].get(key) for key in ("encoding", "decimal"))
         sites = read_sites(given.nodes, set(run.env.graph.names), *reading)
         print("\n".join(sites.graph["notes"][1:]), file=sys.stderr)
-    env = scenario(run, given.horizon, given.demand_scale, sites)
+    env = scenario(run, horizon=given.horizon, demand_scale=given.demand_scale, nodes=sites)
     episodes = fresh_episodes(env, run.config) if given.episodes is None else given.episodes
     seed = run.config["seed"] if given.seed is None else given.seed
     result = compare(env, run.policy, episodes, seed)

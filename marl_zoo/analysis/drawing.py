@@ -41,7 +41,7 @@ def draw(graph: Graph) -> Figure:
             "Leave out --plot to get its counts."
         )
     agents, clusters = _nodes(graph)
-    reaches = np.isfinite(shortest_path(graph._clusters.links, method="D", unweighted=True))
+    reaches = np.isfinite(shortest_path(graph.condensation.links, method="D", unweighted=True))
     learning = _pairs(reaches.T[np.ix_(graph.clusters, graph.clusters)])
     relays = Plan(graph).relays[::-1]
     implied = _pairs(reaches.T & ~relation(len(reaches), relays).toarray())
@@ -67,8 +67,8 @@ def draw(graph: Graph) -> Figure:
 
 
 def _nodes(graph: Graph) -> tuple[_Nodes, _Nodes]:
-    of_agent, sizes = graph.clusters, graph._clusters.sizes
-    condensed = nx.DiGraph(graph._clusters.links)
+    of_agent, sizes = graph.clusters, graph.condensation.sizes
+    condensed = nx.DiGraph(graph.condensation.links)
     order = np.concatenate([sorted(layer) for layer in nx.topological_generations(condensed)])
     # Large clusters get the strong colours, and the largest one's is never repeated.
     rank = np.argsort(np.argsort(-sizes, kind="stable"))
@@ -79,7 +79,7 @@ def _nodes(graph: Graph) -> tuple[_Nodes, _Nodes]:
         names.append(listed if size == 1 or len(listed) <= 16 else f"{size:,} agents")
     by_cluster = np.argsort(np.argsort(order)[of_agent], kind="stable")
     places = _layout(graph.agents, graph.edges)
-    cluster_places = _layout(len(sizes), np.array(graph._clusters.links.nonzero()))
+    cluster_places = _layout(len(sizes), np.array(graph.condensation.links.nonzero()))
     return (
         _Nodes("agent", graph.names, colours[of_agent], by_cluster, places),
         _Nodes("cluster", names, colours, order, cluster_places),

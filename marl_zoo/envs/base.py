@@ -1,8 +1,8 @@
-"""What an environment is: three methods, and a declaration of who affects whom."""
+"""What an environment is: three methods, and the optional ones that the commands make use of."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -10,28 +10,42 @@ import torch
 from torch import Tensor, nn
 
 from marl_zoo.envs.noise import Noise
-from marl_zoo.envs.slots import Slots
-from marl_zoo.errors import InputError, require_count, require_number
+from marl_zoo.envs.slots import as_slots, require_shape
+from marl_zoo.errors import require_count, require_number
 from marl_zoo.graphs import Graph, Influence
 from marl_zoo.graphs.graph import as_graph
 
-State = Any  # Whatever the environment likes: a tensor, a tuple, a dict.
+State = Any  # A tensor, or tuples, lists and dicts of them. Anything else runs on torch alone.
 Rule = Callable[[State], Tensor]  # state -> action[action, batch]
+
+
+class Step(NamedTuple):
+    """Step t of a batch of episodes. The reward [agent, batch] is not discounted."""
+
+    t: int
+    state: State
+    action: Tensor
+    reward: Tensor
+    next_state: State
 
 
 class Environment(nn.Module, ABC):
     """Dynamics and rewards for all agents and a whole batch of episodes at once.
 
-    Tensors are [row, batch]. Rows run over agents, or over the slots of `observations` or
+    Tensors are [row, ..., batch]. Rows run over agents, edges, or the slots of `observations` or
     `actions`. Keep constant tensors as buffers, so that they follow the environment's device.
 
     Args:
         observations, actions: rows for each agent: one number, one for each agent, or `Slots`.
         horizon: steps in an episode. gamma: the discount.
         discrete: True if actions are logits from which `step` samples by `actions.choose`.
+
+    Attributes:
+        extra_rows: numbers that one episode holds beyond a few for each agent, observation and
+            action. It enters the memory estimate of the torch backend.
     """
 
-    _extra_rows = 0  # State beyond a few rows for each agent and edge, for the memory estimate.
+    extra_rows = 0
 
     def __init__(
         self,
@@ -45,15 +59,11 @@ class Environment(nn.Module, ABC):
     ) -> None:
         super().__init__()
         self.graph = as_graph(graph)
-        self.observations = self._slots("observations", observations)
-        self.actions = self._slots("actions", actions)
+        self.observations = as_slots("observations", observations, self.graph)
+        self.actions = as_slots("actions", actions, self.graph)
         self.horizon = require_count("horizon", horizon)
         self.gamma = require_number("gamma", gamma, 0, 1, above=True)
         self.discrete = discrete
-
-    @abstractmethod
-    def influence(self) -> Influence:
-        """Who affects whom. Declaring too much costs variance; too little biases learning."""
 
     @abstractmethod
     def reset(self, noise: Noise) -> State:
@@ -67,37 +77,60 @@ class Environment(nn.Module, ABC):
     def step(self, state: State, action: Tensor, t: int, noise: Noise) -> tuple[State, Tensor]:
         """The next state and reward[agent, batch], given action[action, batch] at step t."""
 
+    @abstractmethod
+    def influence(self) -> Influence:
+        """Who affects whom. Declaring too much costs variance; too little biases learning."""
+
     def baselines(self) -> dict[str, Rule]:
         """Simple rules to show beside a learned policy, by name. A rule may read all the state."""
         return {}
 
-    def _bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str] | None:
+    def return_bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str] | None:
         """The name of an upper bound, with its global returns [episode] or why it is skipped."""
         return None
 
-    def _controller(self, agent: int, module: nn.Module) -> nn.Module:
+    def step_metrics(self, step: Step) -> dict[str, Tensor]:
+        """Amounts [..., batch] by name, which are summed over their rows and an episode's steps."""
+        return {}
+
+    def episode_metrics(self, totals: dict[str, float]) -> dict[str, float]:
+        """The figures to show and log, given the totals of `step_metrics` in a mean episode."""
+        return totals
+
+    def trace_columns(self, step: Step) -> dict[str, Sequence[Any]] | None:
+        """This step's rows of `evaluate --trace`, by column, for the first episode of the batch."""
+        return None
+
+    def plot_panels(self, step: Step, agents: list[int]) -> dict[str, Tensor]:
+        """What `evaluate --plot` follows over time: a number [batch] for each panel's title."""
+        return {}
+
+    def what_if(self, **changes: Any) -> "Environment | None":
+        """A variant that a trained policy can play, given the options of `evaluate` that were set.
+
+        None leaves it to `evaluate`, which can change the horizon and nothing else.
+        """
+        return None
+
+    def deploy_agent(self, agent: int, module: nn.Module) -> nn.Module:
         """One agent's policy, wrapped to work in the user's units where those differ."""
         return module
 
-    def _tally(self, state: State, discount: float) -> dict[str, float]:
-        """Amounts from the step that led to `state`, summed over agents and the batch."""
-        return {}
-
-    def _details(self, tallies: dict[str, float]) -> dict[str, float]:
-        """The figures to show, given the tallies of a mean episode."""
-        return {}
-
-    def _slots(self, name: str, given: Any) -> Slots:
-        if not isinstance(given, Slots):
-            given = Slots(np.full(self.graph.agents, given) if np.ndim(given) == 0 else given)
-        if len(given.sizes) != self.graph.agents:
-            raise InputError(
-                f"{name} has sizes for {len(given.sizes)} agents, not {self.graph.agents}."
-            )
-        return given
-
-    def _constants(self, **arrays: np.ndarray) -> None:
-        """Keep arrays as buffers: indices as they are, other numbers as float32."""
-        for name, array in arrays.items():
-            kept = np.ascontiguousarray(array, np.float32 if array.dtype.kind == "f" else None)
+    def register_constants(self, **arrays: Any) -> None:
+        """Keep arrays as buffers: indices and flags as they are, other numbers as float32."""
+        for name, given in arrays.items():
+            array = np.asarray(given)
+            kept = np.array(array, np.float32 if array.dtype.kind == "f" else None, order="C")
             self.register_buffer(name, torch.from_numpy(kept), persistent=False)
+
+
+def steps(env: Environment, rule: Rule, noise: Noise) -> Iterator[Step]:
+    """A batch of episodes, played in torch."""
+    state = env.reset(noise.at(-1))
+    for t in range(env.horizon):
+        action = rule(state)
+        require_shape("The policy's action", action, env.actions.size, noise.batch)
+        next_state, reward = env.step(state, action, t, noise.at(t))
+        require_shape("The reward", reward, env.graph.agents, noise.batch)
+        yield Step(t, state, action, reward, next_state)
+        state = next_state

@@ -64,16 +64,16 @@ class LQR(Environment):
             horizon=horizon,
             gamma=gamma,
         )
-        self._observe, self._extra_rows = observe, 2 * n * (graph.agents + len(receiver))
+        self._observe, self.extra_rows = observe, 2 * n * (graph.agents + len(receiver))
         self._control_cost = require_number("control_cost", control_cost, above=True)
         self._noise_std = require_number("noise_std", noise_std)
         # Epoch 0 of this stream holds policies' starting weights.
         noise = Noise(graph, require_count("seed", seed, 0, 2**63 - 1), Stream.SETUP, epoch=1)
         a = _orthogonal(noise.normal(n * n), n)
         b = noise.normal(n * m).view(-1, n, m).numpy()
-        c = _orthogonal(noise.normal(Slots(np.diff(graph._out_start) * n * n)), n)
+        c = _orthogonal(noise.normal(Slots(np.diff(graph.out_start) * n * n)), n)
         share = require_number("coupling", coupling) / np.bincount(receiver)[receiver]
-        self._constants(
+        self.register_constants(
             _a=require_number("radius", radius) * a,
             _b=b / np.linalg.norm(b, axis=1, keepdims=True),
             _c=share[:, None, None] * c,
@@ -100,15 +100,15 @@ class LQR(Environment):
     def baselines(self) -> dict[str, Rule]:
         return {"zero control": lambda state: state.new_zeros(self.actions.size, state.shape[-1])}
 
-    def _bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str]:
+    def return_bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str]:
         name, size = "Riccati optimum", self.graph.agents * max(self._b.shape[1:])
         if size > _RICCATI_STATES:
             return name, f"it is dense, and {size:,} joint states exceed {_RICCATI_STATES:,}."
         gains, returns = self._riccati_gains(), []
         for noise in batches:
-            x, total = self.reset(noise._at(-1)), np.zeros(noise.batch)
+            x, total = self.reset(noise.at(-1)), np.zeros(noise.batch)
             for t, gain in enumerate(gains):
-                x, reward = self.step(x, -gain.to(x) @ x.flatten(0, 1), t, noise._at(t))
+                x, reward = self.step(x, -gain.to(x) @ x.flatten(0, 1), t, noise.at(t))
                 total += self.gamma**t * reward.sum(0).cpu().numpy()
             returns.append(total)
         return name, np.concatenate(returns)

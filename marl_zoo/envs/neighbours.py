@@ -1,9 +1,11 @@
 """Observing neighbours and shipping to them, which several environments share."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
-from marl_zoo.envs.base import Environment, Rule
+from marl_zoo.envs.base import Environment, Rule, Step
 from marl_zoo.envs.slots import Slots
 from marl_zoo.errors import require_choice
 from marl_zoo.graphs import Graph
@@ -28,7 +30,7 @@ def views(graph: Graph, observe: str) -> tuple[np.ndarray, np.ndarray]:
 
 def shipping_slots(graph: Graph) -> Slots:
     """A logit for keeping, then one for each out-edge. A sink has no choice, and so no slot."""
-    degree = np.diff(graph._out_start) * graph._owned
+    degree = np.diff(graph.out_start) * graph._owned
     sending = graph.edges[:, graph._owned[graph.edges[0]]]
     senders = np.flatnonzero(degree)
     about = np.insert(sending[1], np.searchsorted(sending[0], senders), senders)
@@ -49,13 +51,32 @@ class Shipping(Environment):
     _own_edge: Tensor
     _seen: Tensor
 
+    def trace_columns(self, step: Step) -> dict[str, Any]:
+        (sender, receiver), names = self.graph.edges, self.graph.names
+        stock = step.state.stock[:, 0].numpy()
+        return {
+            "source": [names[i] for i in sender],
+            "target": [names[j] for j in receiver],
+            "shipped": self._flow(step.state.stock, step.action)[:, 0].numpy(),
+            "source_stock": stock[sender],
+            "target_stock": stock[receiver],
+        }
+
+    def plot_panels(self, step: Step, agents: list[int]) -> dict[str, Tensor]:
+        stock = step.next_state.stock
+        return {
+            "All sites: on hand": stock.clamp(min=0).sum(0),
+            "All sites: backlog": -stock.clamp(max=0).sum(0),
+            **{f"{self.graph.names[i]}: stock": stock[i] for i in agents},
+        }
+
     def _index(self, seen: np.ndarray) -> None:
         """`seen[observation]` is the row of the environment's signals that each one shows."""
         sender, receiver = self.graph.edges
-        self._constants(
+        self.register_constants(
             _sender=sender,
             _receiver=receiver,
-            _edge_slot=np.flatnonzero(self.actions.about != self.actions._owner),
+            _edge_slot=np.flatnonzero(self.actions.about != self.actions.agent_of),
             _own_edge=np.flatnonzero(self.graph._owned[sender]),
             _seen=seen,
         )
@@ -73,7 +94,7 @@ class Shipping(Environment):
 
     def _fixed_split(self, keep: np.ndarray | float, send: np.ndarray | float) -> Tensor:
         """The action [action, 1] with shares proportional to keep[agent] and send[edge]."""
-        weights = np.broadcast_to(keep, self.graph.agents)[self.actions._owner].astype(float)
+        weights = np.broadcast_to(keep, self.graph.agents)[self.actions.agent_of].astype(float)
         send = np.broadcast_to(send, len(self._sender))
         weights[self._edge_slot.cpu().numpy()] = send[self._own_edge.cpu().numpy()]
         return Tensor(np.log(np.maximum(weights, 1e-300))[:, None]).to(self._sender.device)

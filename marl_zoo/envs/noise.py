@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from marl_zoo.envs.slots import Slots
+from marl_zoo.errors import require_count
 from marl_zoo.graphs import Graph
 from marl_zoo.kernels import random
 from marl_zoo.kernels.lanes import buffer, padded
@@ -30,6 +31,7 @@ class Noise:
 
     Attributes:
         batch: the length of the batch axis. Entries that an oracle compares get equal numbers.
+        training: False in the episodes that score a policy.
         device: where the environment's tensors belong.
     """
 
@@ -52,16 +54,27 @@ class Noise:
         )
         self._root = random.branch(random.branch(0, seed, int(stream)), epoch, 0)
         self._step, self._draws = -1, 0
+        self.training = stream not in (Stream.EVALUATION, Stream.FRESH)
 
-    def normal(self, rows: int | Slots = 1) -> Tensor:
-        """Standard normal [row, batch]: `rows` for each agent in turn, or one for each slot."""
-        return self._draw(rows, gaussian=True)
+    @staticmethod
+    def for_setup(graph: Graph, seed: int, batch: int = 1, series: int = 0) -> "Noise":
+        """Numbers that no episode sees: to draw a problem's constants, or to tune a baseline."""
+        seed = require_count("seed", seed, 0, 2**63 - 1)
+        # Epoch 0 of this stream holds policies' starting weights.
+        return Noise(graph, seed, Stream.SETUP, 1 + series, range(batch))
 
-    def uniform(self, rows: int | Slots = 1) -> Tensor:
+    def normal(self, rows: int | Slots = 1, *, shared: bool = False) -> Tensor:
+        """Standard normal [row, batch]: `rows` for each agent in turn, or one for each slot.
+
+        With `shared`, all agents get the same numbers.
+        """
+        return self._draw(rows, shared, gaussian=True)
+
+    def uniform(self, rows: int | Slots = 1, *, shared: bool = False) -> Tensor:
         """Uniform on (0, 1), shaped like `normal`."""
-        return self._draw(rows, gaussian=False)
+        return self._draw(rows, shared, gaussian=False)
 
-    def _at(self, step: int) -> "Noise":
+    def at(self, step: int) -> "Noise":
         """The noise of one step; step -1 is the reset."""
         noise = copy.copy(self)
         noise._step, noise._draws = step, 0
@@ -71,11 +84,12 @@ class Noise:
         """The key of one of a step's draws, for kernels that draw as they go."""
         return random.branch(self._root, step + 1, draw)
 
-    def _draw(self, rows: int | Slots, *, gaussian: bool) -> Tensor:
-        start = rows._start if isinstance(rows, Slots) else np.arange(len(self._agents) + 1) * rows
+    def _draw(self, rows: int | Slots, shared: bool, *, gaussian: bool) -> Tensor:
+        start = rows.start if isinstance(rows, Slots) else np.arange(len(self._agents) + 1) * rows
         key = self._key(self._step, self._draws)
         self._draws += 1
         out = buffer(int(start[-1]), padded(len(self._samples)))
-        random.draw(key, self._agents, start, self._samples.start, gaussian, out)
+        agents = self._agents if len(start) == len(self._agents) + 1 else np.arange(len(start) - 1)
+        random.draw(key, agents * (not shared), start, self._samples.start, gaussian, out)
         drawn = torch.from_numpy(out)[:, : len(self._samples)].to(self.device)
         return drawn.repeat(1, self._copies) if self._copies > 1 else drawn.contiguous()

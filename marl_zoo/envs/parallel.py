@@ -49,7 +49,7 @@ class Parallel(ParallelEnv):
         self._noise = Noise(
             env.graph, self._seed, Stream.FRESH, 0, sample, 1, env.actions.owner.device
         )
-        self._state, self._t = env.reset(self._noise._at(-1)), 0
+        self._state, self._t = env.reset(self._noise.at(-1)), 0
         self._episode += 1
         self.agents = list(self.possible_agents)
         return self._observations(), {name: {} for name in self.agents}
@@ -61,7 +61,7 @@ class Parallel(ParallelEnv):
         env, names = self._env, self.agents
         rows = np.concatenate([self._rows(i, name, actions) for i, name in enumerate(names)])
         action = torch.as_tensor(rows[:, None], dtype=torch.float32, device=self._noise.device)
-        self._state, reward = env.step(self._state, action, self._t, self._noise._at(self._t))
+        self._state, reward = env.step(self._state, action, self._t, self._noise.at(self._t))
         self._t += 1
         over = self._t == env.horizon
         self.agents = [] if over else names
@@ -86,7 +86,7 @@ class Parallel(ParallelEnv):
 
     def _observations(self) -> dict[str, np.ndarray]:
         rows = self._env.observe(self._state)[:, 0].cpu().numpy().astype(np.float32)
-        return self._named(np.split(rows, self._env.observations._start[1:-1]))
+        return self._named(np.split(rows, self._env.observations.start[1:-1]))
 
     def _named(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.possible_agents, values, strict=True))

@@ -37,7 +37,7 @@ class PettingZoo(Environment):
         horizon: episodes are cut after this many steps; by default the env's `max_cycles`.
     """
 
-    _extra_rows = 2**19  # A copy's size is unknown, so allow a few megabytes.
+    extra_rows = 2**19  # A copy's size is unknown, so allow a few megabytes.
     _low: Tensor
     _high: Tensor
     _is_logit: Tensor
@@ -72,7 +72,7 @@ class PettingZoo(Environment):
             gamma=gamma,
             discrete=bool(is_logit.all()),
         )
-        self._constants(_low=low[:, None], _high=high[:, None], _is_logit=is_logit[:, None])
+        self.register_constants(_low=low[:, None], _high=high[:, None], _is_logit=is_logit[:, None])
         self._idle = [first]  # Copies between episodes.
         weakref.finalize(self, _close, self._idle)
 

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_zoo.errors import InputError
+from marl_zoo.errors import InputError, require_choice, require_count
+from marl_zoo.graphs import Graph
+from marl_zoo.graphs.crossings import greatest
 from marl_zoo.graphs.sparse import starts
 
 
@@ -31,11 +33,11 @@ class Slots(nn.Module):
         if given.ndim != 1 or (given < 0).any() or (given % 1).any():
             raise InputError("Sizes must be one whole number, zero or more, for each agent.")
         self.sizes = given.astype(np.int64)
-        self._start = starts(self.sizes)
-        self.size = int(self._start[-1])
-        self._owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        self.register_buffer("owner", torch.from_numpy(self._owner), persistent=False)
-        self.about = self._by_row("about", self._owner if about is None else about, np.int64)
+        self.start = starts(self.sizes)
+        self.size = int(self.start[-1])
+        self.agent_of = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self.register_buffer("owner", torch.from_numpy(self.agent_of), persistent=False)
+        self.about = self._by_row("about", self.agent_of if about is None else about, np.int64)
         self.low = self._by_row("low", low, np.float32)
         self.high = self._by_row("high", high, np.float32)
 
@@ -48,7 +50,7 @@ class Slots(nn.Module):
             ) from None
 
     def rows(self, agent: int) -> slice:
-        return slice(int(self._start[agent]), int(self._start[agent + 1]))
+        return slice(int(self.start[agent]), int(self.start[agent + 1]))
 
     def sum(self, x: Tensor) -> Tensor:
         """x[row, ...] -> [agent, ...]"""
@@ -65,10 +67,59 @@ class Slots(nn.Module):
         An agent with no rows gets -1.
         """
         scores = logits - (-uniform.log()).log()
-        place = torch.as_tensor(np.arange(self.size) - self._start[self._owner]).to(self.owner)
+        place = torch.as_tensor(np.arange(self.size) - self.start[self.agent_of]).to(self.owner)
         best = scores == self._greatest(scores)[self.owner]
         return self._greatest(torch.where(best, place[:, None], -1), -1)
 
-    def _greatest(self, x: Tensor, floor: float = -torch.inf) -> Tensor:
-        out = x.new_full((len(self.sizes), x.shape[1]), floor)
-        return out.scatter_reduce_(0, self.owner[:, None].expand_as(x), x, "amax")
+    def _greatest(self, x: Tensor, least: float = -torch.inf) -> Tensor:
+        return greatest(x, self.owner, len(self.sizes), least)
+
+
+class EdgeSlots(Slots):
+    """`each` rows for every edge, owned by its "sender" or its "receiver" and about the other end.
+
+    Use them as `actions` or `observations` that lie on edges, or to draw noise for each edge.
+    """
+
+    _edge: Tensor
+    _place: Tensor
+
+    def __init__(self, graph: Graph, owner: str = "sender", each: int = 1, **span: Any) -> None:
+        side = int(require_choice("owner", owner, ("sender", "receiver")) == "receiver")
+        order = np.argsort(graph.edges[side], kind="stable")
+        sizes = np.bincount(graph.edges[side], minlength=graph.agents) * require_count("each", each)
+        super().__init__(sizes, np.repeat(graph.edges[1 - side, order], each), **span)
+        self._each = each
+        self.register_buffer("_edge", torch.from_numpy(order), persistent=False)
+        self.register_buffer("_place", torch.from_numpy(np.argsort(order)), persistent=False)
+
+    def to_edges(self, x: Tensor) -> Tensor:
+        """x[row, batch] -> [edge, each, batch]; or [edge, batch], if each is 1."""
+        return (x.unflatten(0, (len(self._edge), self._each)) if self._each > 1 else x)[self._place]
+
+    def from_edges(self, x: Tensor) -> Tensor:
+        """The reverse of `to_edges`."""
+        return x[self._edge].flatten(0, -2)
+
+
+def as_slots(name: str, given: Any, graph: Graph) -> Slots:
+    """`given` is one size, one for each agent, or `Slots`."""
+    if not isinstance(given, Slots):
+        given = Slots(np.full(graph.agents, given) if np.ndim(given) == 0 else given)
+    if len(given.sizes) != graph.agents:
+        raise InputError(f"{name} has sizes for {len(given.sizes)} agents, not {graph.agents}.")
+    return given
+
+
+def require_shape(what: str, x: Tensor, rows: int, batch: int | None = None) -> None:
+    if (
+        not isinstance(x, Tensor)
+        or x.ndim != 2
+        or len(x) != rows
+        or batch not in (None, x.shape[1])
+    ):
+        found = f"shape {list(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
+        raise InputError(
+            f"{what} must be a tensor of shape [{rows}, {batch or 'batch'}], with the batch last, "
+            f"not {found}."
+        )

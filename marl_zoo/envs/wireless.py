@@ -69,10 +69,10 @@ class Wireless(Environment):
         self._seed = require_count("seed", seed, 0, 2**63 - 1)
         # Epoch 0 of this stream holds policies' starting weights.
         success = Noise(graph._whole, seed, Stream.SETUP, epoch=1).uniform()[:, 0].numpy()
-        self._constants(
+        self.register_constants(
             _point=choices[offered] % (len(success) + 1),
             _success=np.append(success, 0),
-            _first=self.actions._start[:-1, None],
+            _first=self.actions.start[:-1, None],
             _seen=seen,
         )
 
@@ -125,10 +125,10 @@ class Wireless(Environment):
         noise = Noise(self.graph, self._seed, Stream.SETUP, 2, episodes, 1, self._point.device)
 
         def score(sending: float) -> float:
-            state, total = self.reset(noise._at(-1)), 0.0
+            state, total = self.reset(noise.at(-1)), 0.0
             action = self._aloha(sending).expand(-1, noise.batch)
             for t in range(self.horizon):
-                state, reward = self.step(state, action, t, noise._at(t))
+                state, reward = self.step(state, action, t, noise.at(t))
                 total += self.gamma**t * float(reward.sum())
             return total
 

@@ -23,7 +23,7 @@ def light_cones(influence: Influence, agents: int, sources: np.ndarray, steps: i
         first = sp.csr_array((len(rows), agents), dtype=np.int32)
         observed = -1
         for t, (observations, rewards) in zip(
-            range(steps), influence._cones(agents, rows), strict=False
+            range(steps), influence.cones(agents, rows), strict=False
         ):
             first = first + (rewards > first.astype(bool)).astype(np.int32) * np.int32(t + 1)
             if observations.nnz == observed:

@@ -9,13 +9,14 @@ import numpy as np
 
 from marl_zoo.errors import InputError, suggest
 from marl_zoo.graphs.clusters import Clusters
+from marl_zoo.graphs.crossings import Crossings
 from marl_zoo.graphs.readers import clean_graph
 from marl_zoo.graphs.sparse import Pool, starts
 
 Columns = Mapping[str, Sequence[Any]]
 
 
-class Graph:
+class Graph(Crossings):
     """Agents 0..agents-1 in the networkx graph's node order, and edges sorted by sender.
 
     Attributes:
@@ -48,7 +49,7 @@ class Graph:
     def _fill(self, names: list[str], edges: np.ndarray, nodes: Columns, links: Columns) -> None:
         self.names, self.agents = names, len(names)
         self.edges = np.ascontiguousarray(edges, np.int64)
-        self._node_columns, self._edge_columns = nodes, links
+        self.node_columns, self.edge_columns = nodes, links
         self.notes = []
         # A rank's part of a split graph overrides these four, and the four methods at the end.
         self._whole = self
@@ -74,25 +75,25 @@ class Graph:
         return np.hstack([self.edges, self.edges[::-1]])
 
     @cached_property
-    def _clusters(self) -> Clusters:
+    def condensation(self) -> Clusters:
         return Clusters(self.agents, self.edges)
 
     @property
     def clusters(self) -> np.ndarray:
         """[agent]: each agent's cluster, numbered from 0 in order of their first agents."""
-        return self._clusters.of_agent
+        return self.condensation.of_agent
 
     @cached_property
-    def _out_start(self) -> np.ndarray:
+    def out_start(self) -> np.ndarray:
         return starts(np.bincount(self.edges[0], minlength=self.agents))
 
     def node_values(self, column: str, default: float = 0.0) -> np.ndarray:
         """[agent]: a numeric node attribute, with `default` where it is unset."""
-        return _numbers(self._node_columns, column, default, self.agents)
+        return _numbers(self.node_columns, column, default, self.agents)
 
     def edge_values(self, column: str, default: float = 0.0) -> np.ndarray:
         """[edge]: a numeric edge attribute, with `default` where it is unset."""
-        return _numbers(self._edge_columns, column, default, self.edges.shape[1])
+        return _numbers(self.edge_columns, column, default, self.edges.shape[1])
 
     def to_networkx(self) -> nx.DiGraph:
         def attributes(columns: Columns, row: int) -> dict[str, Any]:
@@ -100,23 +101,21 @@ class Graph:
 
         graph = nx.DiGraph()
         for i, name in enumerate(self.names):
-            graph.add_nodes_from([(name, attributes(self._node_columns, i))])
+            graph.add_nodes_from([(name, attributes(self.node_columns, i))])
         for e, (i, j) in enumerate(self.edges.T):
-            graph.add_edges_from(
-                [(self.names[i], self.names[j], attributes(self._edge_columns, e))]
-            )
+            graph.add_edges_from([(self.names[i], self.names[j], attributes(self.edge_columns, e))])
         return graph
 
-    def _to_tables(self) -> dict[str, Any]:
+    def to_tables(self) -> dict[str, Any]:
         return {
             "names": self.names,
             "edges": self.edges.tolist(),
-            "node_columns": self._node_columns,
-            "edge_columns": self._edge_columns,
+            "node_columns": self.node_columns,
+            "edge_columns": self.edge_columns,
         }
 
     @staticmethod
-    def _from_tables(tables: Mapping[str, Any]) -> "Graph":
+    def from_tables(tables: Mapping[str, Any]) -> "Graph":
         graph = Graph.__new__(Graph)
         edges = np.array(tables["edges"], np.int64).reshape(2, -1)
         if edges.size and not 0 <= edges.min() <= edges.max() < len(tables["names"]):

@@ -44,11 +44,11 @@ class Influence:
             raise InputError(f"Influence.{name} must hold agent numbers from 0 to {agents - 1}.")
         return pairs
 
-    def _edges(self, agents: int) -> np.ndarray:
+    def every_pair(self, agents: int) -> np.ndarray:
         """[2, pair]: every declared pair, of whatever kind."""
         return np.hstack([self._pairs(field.name, agents) for field in fields(self)[:4]])
 
-    def _cones(self, agents: int, sources: np.ndarray) -> Iterator[tuple[sp.csr_array, ...]]:
+    def cones(self, agents: int, sources: np.ndarray) -> Iterator[tuple[sp.csr_array, ...]]:
         """For steps 0, 1, ...: whose observation, and whose reward, a source's policy can move.
 
         Both are boolean [source, agent], and grow from step to step.

@@ -12,7 +12,7 @@ MAX_LEARNING_EDGES = 5_000_000
 def learning_graph(graph: nx.Graph | Graph) -> nx.DiGraph:
     """An edge j -> i wherever i reaches j in the coordination graph."""
     indexed = as_graph(graph)
-    _require_storable(int(indexed._clusters.reach_sizes().sum()) - indexed.agents)
+    _require_storable(int(indexed.condensation.reach_sizes().sum()) - indexed.agents)
     return _closure_reversed(graph.to_networkx() if isinstance(graph, Graph) else graph)
 
 
@@ -20,7 +20,7 @@ def cluster_learning_graph(graph: nx.Graph | Graph) -> nx.DiGraph:
     """The learning graph between clusters. Each node lists its agents as `members`."""
     nodes = graph.names if isinstance(graph, Graph) else graph
     graph = as_graph(graph)
-    clusters = graph._clusters
+    clusters = graph.condensation
     first_agents = np.unique(clusters.of_agent, return_index=True)[1]
     reached = clusters.reach_sum(np.isin(np.arange(graph.agents), first_agents).astype(float))
     _require_storable(int(reached[first_agents].sum()) - clusters.count)

@@ -54,7 +54,7 @@ class Plan:
     """
 
     def __init__(self, graph: Graph) -> None:
-        self._clusters = clusters = graph._clusters
+        self._clusters = clusters = graph.condensation
         self.coordinators = np.unique(clusters.of_agent, return_index=True)[1]
         self.relays = up, down = _transitive_reduction(clusters.links)
         self._shared = np.bincount(down, minlength=clusters.count) > 1

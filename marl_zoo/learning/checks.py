@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from marl_zoo.envs.base import Environment, State
+from marl_zoo.envs.base import Environment, State, steps
 from marl_zoo.envs.noise import Noise, Stream
 from marl_zoo.errors import InputError, require_count
 from marl_zoo.graphs import Influence
 from marl_zoo.learning.policy_checks import check_policy
 from marl_zoo.learning.probes import Rows, differing, require_rows
-from marl_zoo.learning.rollouts import follow, play
+from marl_zoo.learning.rollouts import follow
 from marl_zoo.policies.base import Policy
 
 Trace = list[tuple[Rows, Tensor, Rows]]  # Each step's observation, action and reward.
@@ -91,12 +91,12 @@ class _Probe:
     ) -> Iterator[tuple[Rows, Tensor, Rows]]:
         """`push` indexes the actions [action, batch] to disturb; `replay` fixes all the others."""
         env, noise = self.env, self.noise(Stream.ENVIRONMENT, samples)
-        state = env.reset(noise._at(-1))
+        state = env.reset(noise.at(-1))
         for t in range(env.horizon):
             seen = self.rows("observation", env.observe(state), t, noise.batch)
             if seen.values.dtype != torch.float32:
                 raise InputError(f"The observation must be float32, not {seen.values.dtype}.")
-            dice = self.noise(Stream.DIRECTIONS, samples)._at(t)
+            dice = self.noise(Stream.DIRECTIONS, samples).at(t)
             if replay:
                 action = replay[t].clone()
             else:
@@ -104,7 +104,7 @@ class _Probe:
                 action = (3 * felt[env.actions.owner] + 7 * dice.uniform(env.actions)).sin()
             if push is not None:
                 action[push] = 4 * dice.uniform(env.actions)[push] - 2
-            result = env.step(state, action.clone(), t, noise._at(t))
+            result = env.step(state, action.clone(), t, noise.at(t))
             if not isinstance(result, tuple) or len(result) != 2:
                 raise InputError("step must return two things: the next state and the reward.")
             state, reward = result
@@ -113,7 +113,7 @@ class _Probe:
     def rows(self, kind: str, x: Tensor, t: int, batch: int) -> Rows:
         env = self.env
         slots = {"observation": env.observations, "action": env.actions}.get(kind)
-        owner = env.graph._ids if slots is None else slots._owner
+        owner = env.graph._ids if slots is None else slots.agent_of
         return require_rows(Rows(x, owner, env.graph.names, kind, f" at step {t}"), batch)
 
 
@@ -154,10 +154,10 @@ def _check_locality(probe: _Probe, base: Trace, sources: np.ndarray) -> str:
     leaks: list[str] = []
     count = outside = rewarded = 0
     for source in sources:
-        cones = influence._cones(env.graph.agents, np.array([source]))
-        steps = zip(base, probe.play(env.actions.rows(source)), cones, strict=False)
+        cones = influence.cones(env.graph.agents, np.array([source]))
+        played = zip(base, probe.play(env.actions.rows(source)), cones, strict=False)
         named = np.zeros(env.graph.agents, bool)
-        for t, (old, new, cone) in enumerate(steps):
+        for t, (old, new, cone) in enumerate(played):
             for a, b, allowed in ((old[0], new[0], cone[0]), (old[2], new[2], cone[1])):
                 moved = differing(a, a.values, b.values)
                 wrong = np.setdiff1d(moved[~named[moved]], allowed.indices)
@@ -190,13 +190,13 @@ def _check_locality(probe: _Probe, base: Trace, sources: np.ndarray) -> str:
 
 
 def _check_rule(probe: _Probe, rule: Any, name: str) -> None:
-    noise, steps = probe.noise(Stream.ENVIRONMENT), iter(range(probe.env.horizon))
+    noise, times = probe.noise(Stream.ENVIRONMENT), iter(range(probe.env.horizon))
 
     def checked(state: State) -> Tensor:
-        return probe.rows("action", rule(state), next(steps), noise.batch).values
+        return probe.rows("action", rule(state), next(times), noise.batch).values
 
     try:
-        for t, step in enumerate(play(probe.env, checked, noise)):
+        for t, step in enumerate(steps(probe.env, checked, noise)):
             probe.rows("reward", step.reward, t, noise.batch)
     except InputError as error:
         raise InputError(f"{name} fails. {error}") from error

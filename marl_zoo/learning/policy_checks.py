@@ -14,14 +14,14 @@ _SPREAD = 0.3  # Parameters are randomised, because at zero most policies read n
 
 def check_policy(policy: Policy, observation: Tensor, noise: Noise) -> None:
     """Raises `InputError`. observation[observation, batch] has the batch of `noise`."""
-    names, label = policy._graph.names, f"The policy {type(policy).__name__}"
+    names, label = policy.graph.names, f"The policy {type(policy).__name__}"
     theta = policy.theta[:, None] + _SPREAD * noise.normal(policy.layout)
     other_observation = observation + noise.normal(policy.observations)
     other_theta = theta + _SPREAD * noise.normal(policy.layout)
 
     def act(observation: Tensor, theta: Tensor) -> Rows:
         action = policy(observation.clone(), theta.clone())
-        rows = Rows(action, policy.actions._owner, names, "policy's action")
+        rows = Rows(action, policy.actions.agent_of, names, "policy's action")
         return require_rows(rows, observation.shape[1])
 
     base = act(observation, theta)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from marl_zoo.envs.slots import require_shape
 from marl_zoo.errors import InputError
-from marl_zoo.learning.rollouts import require_shape
 
 
 class Rows(NamedTuple):

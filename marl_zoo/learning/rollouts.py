@@ -1,40 +1,22 @@
 """Rolling out many perturbed policies at once, in torch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from marl_zoo.envs.base import Environment, Rule, State
+from marl_zoo.envs.base import Environment, Rule, State, steps
 from marl_zoo.envs.noise import Noise
+from marl_zoo.envs.slots import require_shape
 from marl_zoo.errors import InputError
 from marl_zoo.policies.base import Policy
 
 
-class Step(NamedTuple):
-    state: State  # Before the step.
-    action: Tensor
-    reward: Tensor  # Not discounted.
-    next_state: State
-
-
-def play(env: Environment, rule: Rule, noise: Noise) -> Iterator[Step]:
-    """The steps of a batch of episodes."""
-    state = env.reset(noise._at(-1))
-    for t in range(env.horizon):
-        action = rule(state)
-        require_shape("The policy's action", action, env.actions.size, noise.batch)
-        next_state, reward = env.step(state, action, t, noise._at(t))
-        require_shape("The reward", reward, env.graph.agents, noise.batch)
-        yield Step(state, action, reward, next_state)
-        state = next_state
-
-
 def rollout(env: Environment, rule: Rule, noise: Noise, timed: bool = False) -> Tensor:
     """Discounted rewards[t, agent, batch]; unless `timed`, summed into a single t."""
-    rewards = (env.gamma**t * step.reward for t, step in enumerate(play(env, rule, noise)))
+    rewards = (env.gamma**step.t * step.reward for step in steps(env, rule, noise))
     return torch.stack(list(rewards)) if timed else sum(rewards, next(rewards))[None]
 
 
@@ -47,20 +29,6 @@ def follow(env: Environment, policy: Policy, theta: Tensor | None = None) -> Rul
         return policy.act(observation) if theta is None else policy(observation, theta)
 
     return rule
-
-
-def require_shape(what: str, x: Tensor, rows: int, batch: int | None = None) -> None:
-    if (
-        not isinstance(x, Tensor)
-        or x.ndim != 2
-        or len(x) != rows
-        or batch not in (None, x.shape[1])
-    ):
-        found = f"shape {list(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
-        raise InputError(
-            f"{what} must be a tensor of shape [{rows}, {batch or 'batch'}], with the batch last, "
-            f"not {found}."
-        )
 
 
 class Rollouts:
@@ -93,7 +61,7 @@ class Rollouts:
         """Generous, because torch keeps several temporaries of each size."""
         env = self.env
         rows = env.observations.size + env.actions.size + env.graph.agents
-        return 5 * self.policy.layout.size + 12 * rows + 3 * env._extra_rows
+        return 5 * self.policy.layout.size + 12 * rows + 3 * env.extra_rows
 
     def threads(self, batch: int) -> AbstractContextManager[None]:
         return nullcontext()
@@ -110,8 +78,8 @@ class ActionRollouts(Rollouts):
     _has_slope = False
 
     def draw(self, noise: Noise) -> _ActionNoise:
-        steps = range(self.env.horizon)
-        return _ActionNoise([noise._at(t).normal(self.env.actions) for t in steps], [])
+        times = range(self.env.horizon)
+        return _ActionNoise([noise.at(t).normal(self.env.actions) for t in times], [])
 
     def run(self, u: _ActionNoise, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
         def rule(state: State) -> Tensor:

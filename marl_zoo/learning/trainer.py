@@ -150,7 +150,7 @@ class Trainer:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = copy.deepcopy(state)
-        self.policy._load(state["theta"])
+        self.policy.load_theta(state["theta"])
         self.optimizer.load_state_dict(state["optimizer"])
         self.oracle.state, self.epoch = state["oracle"], state["epoch"]
 

@@ -36,7 +36,7 @@ class Value(ABC):
 
     @cached_property
     def _influence_edges(self) -> np.ndarray:
-        return self.env.influence()._edges(self.env.graph._whole.agents)
+        return self.env.influence().every_pair(self.env.graph._whole.agents)
 
 
 class Global(Value):
@@ -84,9 +84,9 @@ class Downstream(_Reach):
     def __init__(self, env: Environment) -> None:
         super().__init__(env)
         whole = env.graph._whole
-        self._follow(whole._clusters)
+        self._follow(whole.condensation)
         with_influence = Clusters(whole.agents, np.hstack([whole.edges, self._influence_edges]))
-        self.exact = np.array_equal(with_influence.reach_sizes(), whole._clusters.reach_sizes())
+        self.exact = np.array_equal(with_influence.reach_sizes(), whole.condensation.reach_sizes())
 
 
 class _Listed(Value):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from marl_zoo.envs.base import Environment
+from marl_zoo.envs.slots import as_slots
 from marl_zoo.errors import InputError
 from marl_zoo.memory import require_memory
 
@@ -29,9 +30,9 @@ class Policy(nn.Module, ABC):
     def __init__(self, env: Environment, sizes: Any) -> None:
         super().__init__()
         self._require_room(int(np.sum(sizes)))
-        self._graph = env.graph
+        self.graph = env.graph
         self.observations, self.actions = env.observations, env.actions
-        self.layout = env._slots("The policy", sizes)
+        self.layout = as_slots("The policy", sizes, env.graph)
         self.theta = nn.Parameter(torch.zeros(self.layout.size))
 
     @abstractmethod
@@ -47,7 +48,7 @@ class Policy(nn.Module, ABC):
 
     def agent(self, name: Hashable) -> nn.Module:
         """A copy of one agent's policy: its observation [..., row] -> its action [..., row]."""
-        i = self._graph.index(name)
+        i = self.graph.index(name)
         if not self.actions.sizes[i]:
             raise InputError(f"Agent {str(name)!r} has no decision to make, and so no policy.")
         return self._agent(i, self.theta.detach()[self.layout.rows(i)].cpu().clone()).eval()
@@ -55,7 +56,7 @@ class Policy(nn.Module, ABC):
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
         raise InputError(f"{type(self).__name__} cannot hand out one agent's policy.")
 
-    def _load(self, theta: Tensor) -> None:
+    def load_theta(self, theta: Tensor) -> None:
         if theta.shape != self.theta.shape:
             raise InputError(
                 f"The saved policy has {len(theta):,} parameters, and this one has "

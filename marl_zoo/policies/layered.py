@@ -93,13 +93,13 @@ class MLP(Layered):
         counts = [(inputs + 1) * outputs for inputs, outputs in pairs]
         super().__init__(env, sum(counts))
         slots = [env.observations, *map(Slots, widths), env.actions]
-        layers, offset = [], self.layout._start[:-1]
+        layers, offset = [], self.layout.start[:-1]
         for inputs, outputs, count in zip(slots, slots[1:], counts, strict=False):
-            owner = outputs._owner
-            fan_in, place = inputs.sizes[owner], np.arange(outputs.size) - outputs._start[owner]
+            owner = outputs.agent_of
+            fan_in, place = inputs.sizes[owner], np.arange(outputs.size) - outputs.start[owner]
             first, source = (
                 offset[owner] + place * (fan_in + 1),
-                ranges(inputs._start[owner], fan_in),
+                ranges(inputs.start[owner], fan_in),
             )
             layers.append(SparseLinear(inputs, outputs, first, fan_in, source))
             offset = offset + count
@@ -127,13 +127,13 @@ class Edge(Layered):
 
     def __init__(self, env: Environment) -> None:
         seen, actions, agents = env.observations, env.actions, env.graph.agents
-        views = seen._owner * agents + seen.about
+        views = seen.agent_of * agents + seen.about
         order = np.argsort(views, kind="stable")
-        wanted = actions._owner[:, None] * agents + np.stack([actions._owner, actions.about], 1)
+        wanted = actions.agent_of[:, None] * agents + np.stack([actions.agent_of, actions.about], 1)
         first, last = (np.searchsorted(views[order], wanted, side) for side in ("left", "right"))
         found = last - first
-        found[actions.about == actions._owner, 1] = 0  # The sender is the receiver: count it once.
+        found[actions.about == actions.agent_of, 1] = 0  # Sender and receiver are one agent.
         fan_in = found.sum(1)
-        super().__init__(env, np.bincount(actions._owner, fan_in + 1, agents))
+        super().__init__(env, np.bincount(actions.agent_of, fan_in + 1, agents))
         source = order[ranges(first.ravel(), found.ravel())]
         self._keep([SparseLinear(seen, actions, starts(fan_in + 1)[:-1], fan_in, source)])

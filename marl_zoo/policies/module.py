@@ -108,7 +108,7 @@ class _Group(nn.Module):
 
     def place(self, members: np.ndarray, *slots: Slots) -> None:
         for name, axis in zip(("observation", "action", "theta"), slots, strict=True):
-            rows = axis._start[members, None] + np.arange(axis.sizes[members[0]])
+            rows = axis.start[members, None] + np.arange(axis.sizes[members[0]])
             self.register_buffer(f"{name}_rows", torch.from_numpy(rows), persistent=False)
 
     def forward(self, observation: Tensor, theta: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from scipy.special import stdtrit
 
-from marl_zoo.envs.base import Environment, Rule
+from marl_zoo.envs.base import Environment, Rule, steps
 from marl_zoo.envs.noise import Noise, Stream
 from marl_zoo.errors import require_count
-from marl_zoo.learning.rollouts import Rollouts, follow, play
+from marl_zoo.learning.rollouts import Rollouts, follow
 from marl_zoo.policies.base import Policy
 
 _FLOATS_AT_ONCE = 2**28
@@ -77,7 +77,7 @@ def compare(env: Environment, policy: Policy, episodes: int = 256, seed: int = 0
     best = max(list(scores)[1:], key=lambda name: scores[name].mean, default=None)
     notes = [_verdict(best, returns["policy"] - returns[best])] if best else []
     gap_closed = None
-    if bound := env._bound(batches):
+    if bound := env.return_bound(batches):
         name, values = bound
         if isinstance(values, str):
             notes.append(f"The {name} is skipped: {values}")
@@ -107,13 +107,13 @@ def _play(
     by_episode, by_agent = [], np.zeros(env.graph.agents)
     for noise in batches:
         returns = np.zeros((env.graph.agents, noise.batch))
-        for t, step in enumerate(play(env, rule, noise)):
-            returns += env.gamma**t * step.reward.cpu().numpy()
-            for key, amount in env._tally(step.next_state, env.gamma**t).items():
-                totals[key] += amount / episodes
+        for step in steps(env, rule, noise):
+            returns += env.gamma**step.t * step.reward.cpu().numpy()
+            for key, amount in env.step_metrics(step).items():
+                totals[key] += float(amount.cpu().sum(dtype=torch.float64)) / episodes
         by_episode.append(returns.sum(0))
         by_agent += returns.sum(1) / episodes
-    return np.concatenate(by_episode), by_agent, env._details(totals)
+    return np.concatenate(by_episode), by_agent, env.episode_metrics(dict(totals))
 
 
 def _interval(samples: np.ndarray) -> tuple[float, float]:

@@ -62,7 +62,7 @@ class RunFolder:
             raise InputError(f"{self.path} has no {NETWORK}. Run its train command again.")
         tables = self._read(NETWORK, json.loads)
         with self._reading(NETWORK):
-            return Graph._from_tables(tables)
+            return Graph.from_tables(tables)
 
     def checkpoint(self) -> dict[str, Any] | None:
         if not (self.path / CHECKPOINT).exists():
@@ -88,7 +88,7 @@ class RunFolder:
 
     def claim(self, config: Config, graph: Graph) -> None:
         """Start a run here, or make sure that the one already here is the same."""
-        network = _versioned_json(graph._to_tables())
+        network = _versioned_json(graph.to_tables())
         elsewhere = "Nothing was changed. Choose another folder with hydra.run.dir=DIR."
         if (self.path / CONFIG).exists():
             try:
@@ -97,7 +97,7 @@ class RunFolder:
                 raise InputError(f"{error} {elsewhere}") from error
             changes = _changes(saved, config)
             if (self.path / NETWORK).exists() and _versioned_json(
-                self.graph()._to_tables()
+                self.graph().to_tables()
             ) != network:
                 changes.append("the graph differs")
             if changes:

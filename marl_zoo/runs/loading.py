@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 from marl_zoo.envs.base import Environment
-from marl_zoo.envs.supply import Supply
 from marl_zoo.errors import InputError
 from marl_zoo.policies.base import Policy
 from marl_zoo.runs.build import build_env
@@ -36,7 +35,7 @@ class Run:
         For `supply` it maps the stocks of the sites in `.observes` to shipments to `.ships_to`.
         """
         module = self.policy.agent(name).requires_grad_(False)
-        return self.env._controller(self.env.graph.index(name), module)
+        return self.env.deploy_agent(self.env.graph.index(name), module)
 
     @torch.no_grad()
     def shipments(
@@ -48,17 +47,10 @@ class Run:
             stocks: every site's stock, by name; negative for a backlog.
             in_transit: the total on its way to a site, for those that have any.
         """
-        env = require_supply(self.env, "shipments")
-        state = env._state(stocks, in_transit or {})
-        flow = env._flow(state.stock, self.policy.act(env.observe(state)))[:, 0].tolist()
-        names = env.graph.names
-        return {(names[i], names[j]): f for (i, j), f in zip(env.graph.edges.T, flow, strict=True)}
-
-
-def require_supply(env: Environment, what: str) -> Supply:
-    if not isinstance(env, Supply):
-        raise InputError(f"{what} is for env=supply, and this run has {type(env).__name__}.")
-    return env
+        if not callable(ship := getattr(self.env, "shipments", None)):
+            name = type(self.env).__name__
+            raise InputError(f"shipments is for env=supply, and this run has {name}.")
+        return ship(self.policy.act, stocks, in_transit or {})
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
@@ -71,5 +63,5 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     if saved is None:
         raise InputError(f"{path} has no checkpoint. Train it with `marl-zoo resume`.")
     env, policy = build_env(config | {"device": "cpu"}, folder.graph())
-    policy._load(saved["trainer"]["theta"])
+    policy.load_theta(saved["trainer"]["theta"])
     return Run(config, env, policy, saved["trainer"]["epoch"], folder.summary())

@@ -42,7 +42,7 @@ def announce(trainer: Trainer, ranks: int) -> None:
     split = f" on {ranks} ranks" if ranks > 1 else ""
     lines = [
         *graph.notes,
-        f"{graph.agents:,} agents, {graph.edges.shape[1]:,} edges, {graph._clusters.count:,} "
+        f"{graph.agents:,} agents, {graph.edges.shape[1]:,} edges, {graph.condensation.count:,} "
         f"clusters; {trainer.epochs:,} epochs of {trainer.directions} direction(s), "
         f"{trainer.backend} backend{split}",
     ]

@@ -39,7 +39,7 @@ class Record:
         self.fresh_episodes = fresh_episodes(env, config)
         self._episodes = _setting(config, "episodes", episodes_within(env, 2**23, 4096))
         self._curve_episodes = _setting(config, "curve_episodes", episodes_within(env, 2**17, 64))
-        self._clusters = env.graph._whole._clusters
+        self._clusters = env.graph._whole.condensation
         tags = require_count("logging.cluster_tags", config["logging"]["cluster_tags"], 0, 1000)
         self._tagged = np.sort(np.argsort(-self._clusters.sizes, kind="stable")[:tags])
         self.saved: dict[str, Any] = {

@@ -70,7 +70,7 @@ def test_the_trace_and_the_python_calls_agree_under_the_users_names(cli, run):
     assert len(rows) == 16 * 4
     assert {row[end] for row in rows for end in ("source", "target")} == {"'=SUM(A1)", *ODD[1:]}
     drawing = Path("stock.svg").read_text()
-    assert "<!-- $a$ -->" in drawing
+    assert "<!-- $a$: stock -->" in drawing
     assert "Oblique" not in drawing  # The font of a name that is taken for mathematics.
     first = {(row["source"].lstrip("'"), row["target"]): float(row["shipped"]) for row in rows[:4]}
     assert run.shipments(dict(zip(ODD, [9, 14, 4, 9, 2], strict=True))) == pytest.approx(

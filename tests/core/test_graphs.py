@@ -48,7 +48,7 @@ def assert_reach_sums(graph):
     x = np.random.default_rng(0).normal(size=len(graph))
     place = {node: i for i, node in enumerate(graph)}
     expected = [sum(x[place[j]] for j in nx.descendants(graph, i) | {i}) for i in graph]
-    np.testing.assert_allclose(mz.Graph(graph)._clusters.reach_sum(x), expected, atol=1e-10)
+    np.testing.assert_allclose(mz.Graph(graph).condensation.reach_sum(x), expected, atol=1e-10)
 
 
 @settings(max_examples=150)
@@ -81,14 +81,14 @@ def test_reach_sums_count_a_diamond_once(graph):
     ],
 )
 def test_labels_stay_linear_on_chains_trees_and_rings(graph):
-    found = mz.Graph(graph)._clusters
+    found = mz.Graph(graph).condensation
     assert ReachSum(found, np.arange(found.count)).intervals <= 2 * len(graph)
 
 
 def test_labels_past_the_limit_are_refused(monkeypatch):
     monkeypatch.setattr(clusters, "MAX_INTERVALS", 1000)
     with pytest.raises(mz.InputError, match="1,000 intervals"):
-        mz.Graph(mz.random_dag(500, parents=4))._clusters.reach_sizes()
+        mz.Graph(mz.random_dag(500, parents=4)).condensation.reach_sizes()
 
 
 def test_a_graph_round_trips_with_its_attributes():

@@ -45,7 +45,7 @@ def second_draw():
         lambda: noise(seed=1).normal(),
         lambda: noise(stream=Stream.ENVIRONMENT).normal(),
         lambda: noise(epoch=1).normal(),
-        lambda: noise()._at(0).normal(),
+        lambda: noise().at(0).normal(),
         lambda: noise().normal().roll(1, 0),
         lambda: noise().normal().roll(1, 1),
         lambda: noise().normal().roll(16, 1),

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from support import ROOT, digraphs, noise_for, randomised, supply_network
 
 import marl_zoo as mz
-from marl_zoo.envs import supply
-from marl_zoo.learning.rollouts import follow, play, rollout
+from marl_zoo.envs.base import steps
+from marl_zoo.envs.supply import model as supply
+from marl_zoo.learning.rollouts import follow, rollout
 
 DEPOTS = ROOT / "examples/depots"
 
@@ -22,12 +23,12 @@ def line(**edge):
 
 def test_a_rollout_worked_by_hand():
     env = mz.Supply(line(lead_time=2, capacity=4.6, cost=0.5), horizon=3)
-    steps = list(play(env, env.baselines()["even split"], noise_for(env, 1)))
+    played = list(steps(env, env.baselines()["even split"], noise_for(env, 1)))
     # Half of 10, 9.4 and 8.8 is offered; 4.6, 4.6 and 4.4 fit, and arrive one update later.
     stocks = [[9.4, -2], [8.8, -0.4], [8.4, 1.2]]
     costs = [[0.94 + 2.3, 0.92 + 4], [0.88 + 2.3, 0.92 + 0.8], [0.84 + 2.2, 0.2 * (1.2 + 4.4)]]
-    np.testing.assert_allclose([s.next_state.stock[:, 0] for s in steps], stocks, atol=1e-5)
-    np.testing.assert_allclose([-s.reward[:, 0] for s in steps], costs, atol=1e-5)
+    np.testing.assert_allclose([s.next_state.stock[:, 0] for s in played], stocks, atol=1e-5)
+    np.testing.assert_allclose([-s.reward[:, 0] for s in played], costs, atol=1e-5)
     details = mz.compare(env, mz.Edge(env), 2).scores["even split"].details
     expected = {"fill rate": 1 - 2.4 / 9, "holding": 5.62, "shortage": 4.8, "shipping": 6.8}
     assert details == pytest.approx(expected, abs=1e-5)
@@ -38,7 +39,7 @@ def test_a_rollout_worked_by_hand():
 def test_goods_are_conserved(graph, seed):
     env = mz.Supply(supply_network(graph, seed), horizon=8)
     goods = env._stock.sum()
-    for step in play(env, follow(env, randomised(mz.Edge(env), 2, seed)), noise_for(env)):
+    for step in steps(env, follow(env, randomised(mz.Edge(env), 2, seed)), noise_for(env)):
         after = step.next_state
         goods = goods + env._supply.sum() - after.demand.sum(0)
         torch.testing.assert_close((after.stock + after.inbound).sum(0), goods, atol=1e-3, rtol=0)
@@ -51,7 +52,7 @@ def test_no_episode_beats_the_bound(graph, seed, gamma):
     env = mz.Supply(supply_network(graph, seed), horizon=6, gamma=gamma)
     policy, noise = mz.Edge(env), noise_for(env, 3)
     mz.Trainer(env, policy, epochs=20).train()
-    bound = env._bound([noise])[1]
+    bound = env.return_bound([noise])[1]
     for rule in [follow(env, policy), *env.baselines().values()]:
         returns = rollout(env, rule, noise).detach().sum((0, 1)).numpy()
         assert (returns <= bound + 1e-5 * abs(bound) + 1e-5).all()
@@ -63,7 +64,7 @@ def test_the_bound_is_attained_where_the_best_plan_is_plain():
     env._holding_cost[1] = env._tables.holding_cost[1] = 0.1
     noise = noise_for(env, 1)
     best = rollout(env, env.baselines()["even split"], noise).sum().item()
-    assert env._bound([noise])[1].item() == pytest.approx(best, rel=1e-5)
+    assert env.return_bound([noise])[1].item() == pytest.approx(best, rel=1e-5)
 
 
 def test_the_proportional_rule_follows_downstream_demand_round_cycles():

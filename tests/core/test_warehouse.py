@@ -7,7 +7,8 @@ import torch
 from support import ROOT, noise_for
 
 import marl_zoo as mz
-from marl_zoo.learning.rollouts import follow, play, rollout
+from marl_zoo.envs.base import steps
+from marl_zoo.learning.rollouts import follow, rollout
 
 # One rollout worked in plain loops. theta[i][k] runs over i and its receivers in ascending order.
 GOLDEN = json.loads((ROOT / "tests/data/golden.json").read_text())
@@ -38,7 +39,7 @@ def test_stocks_returns_and_local_values_match_the_worked_rollout():
     rule, noise = follow(env, policy), noise_for(env, 1)
 
     with torch.no_grad():
-        stocks = [step.next_state.stock for step in play(env, rule, noise)]
+        stocks = [step.next_state.stock for step in steps(env, rule, noise)]
         returns = rollout(env, rule, noise)
 
     close = {"atol": 1e-5, "rtol": 0}

@@ -38,7 +38,7 @@ def test_the_plan_delivers_the_local_values_at_its_stated_cost(network):
     assert [list(message[:3]) for message in sent] == plan.links.T.tolist()
 
     learning = {(graph.index(j), graph.index(i)) for j, i in mz.learning_graph(graph).edges}
-    direct = messages.direct_cost(graph._clusters.reach_sizes())
+    direct = messages.direct_cost(graph.condensation.reach_sizes())
     assert direct == Cost(len(learning), bool(learning), len(learning))
     assert links <= learning
     assert numbers <= direct.numbers
@@ -61,7 +61,7 @@ def test_a_relay_sent_a_round_early_lacks_what_it_should_carry():
 @given(graphs, st.sampled_from([1, 3, 4096]))
 def test_relays_are_the_transitive_reduction(network, block):
     graph = mz.Graph(network)
-    expected = nx.transitive_reduction(nx.DiGraph(graph._clusters.links))
+    expected = nx.transitive_reduction(nx.DiGraph(graph.condensation.links))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(messages, "_BLOCK", block)
         assert sorted(zip(*Plan(graph).relays, strict=True)) == sorted(expected.edges)

@@ -4,7 +4,7 @@ import torch
 from support import noise_for
 
 import marl_zoo as mz
-from marl_zoo.learning.rollouts import play
+from marl_zoo.envs.base import steps
 
 
 def test_a_step_is_the_stated_model_in_plain_loops():
@@ -31,13 +31,13 @@ def test_without_noise_the_riccati_bound_is_the_best_open_loop_plan(gamma):
     def cost():
         optimizer.zero_grad()
         actions = iter(plan)
-        steps = play(env, lambda state: next(actions), noise)
-        total = -sum(gamma**t * step.reward.sum() for t, step in enumerate(steps))
+        played = steps(env, lambda state: next(actions), noise)
+        total = -sum(gamma**t * step.reward.sum() for t, step in enumerate(played))
         total.backward()
         return total
 
     optimizer.step(cost)
-    assert env._bound([noise])[1][0] == pytest.approx(-cost().item(), rel=1e-4)
+    assert env.return_bound([noise])[1][0] == pytest.approx(-cost().item(), rel=1e-4)
 
 
 def test_the_bound_is_skipped_with_a_reason_on_a_large_graph():

@@ -13,7 +13,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 from support import ROOT, noise_for, randomised
 
 import marl_zoo as mz
-from marl_zoo.learning.rollouts import follow, play, rollout
+from marl_zoo.envs.base import steps
+from marl_zoo.learning.rollouts import follow, rollout
 
 OURS = {
     "warehouse with sinks": lambda: mz.Warehouse(mz.tree(5)),
@@ -100,12 +101,12 @@ def test_mixed_spaces_and_agents_that_finish_early_are_learned():
     policy = mz.Linear(env)
     mz.Trainer(env, policy, oracle=mz.Antithetic(0.3), epochs=60).train()
     with torch.no_grad():
-        steps = list(play(env, follow(env, policy), noise_for(env, 64)))
-    rewards = torch.stack([step.reward.mean(1) for step in steps])
+        played = list(steps(env, follow(env, policy), noise_for(env, 64)))
+    rewards = torch.stack([step.reward.mean(1) for step in played])
     assert (rewards[:2, 0] > 0.9).all()
     assert (rewards[:3, 1] > -0.3).all()
     assert not rewards[2:, 0].any()
-    assert not env.observe(steps[2].state)[:2].any()
+    assert not env.observe(played[2].state)[:2].any()
     assert not rewards[3:].any()
 
 

@@ -7,7 +7,7 @@ import torch
 
 from marl_zoo.envs.neighbours import Shipping
 from marl_zoo.envs.noise import Noise
-from marl_zoo.envs.supply import FEATURES, Supply
+from marl_zoo.envs.supply.model import FEATURES, Supply
 from marl_zoo.envs.warehouse import Warehouse
 from marl_zoo.graphs.sparse import starts
 from marl_zoo.kernels import transport
@@ -30,7 +30,7 @@ class FusedShipping:
         receiver = graph.edges[1]
         in_start = starts(np.bincount(receiver, minlength=graph.agents))
         in_edge = np.argsort(receiver, kind="stable")
-        self.links = indices(graph._out_start, in_start, in_edge, graph._ids)
+        self.links = indices(graph.out_start, in_start, in_edge, graph._ids)
         self.width, self.stock, self.flow = width, stock, buffer(len(receiver), stock.shape[1])
         most = int(env.actions.sizes.max(initial=0))
         self.outlet = self.links[0], most, floor, capacity, stock, self.flow

@@ -33,7 +33,7 @@ class FusedRBF:
 
     def __init__(self, policy: RBF, seen: np.ndarray, copies: int, width: int) -> None:
         slots, centres, decay = policy.observations, policy.features.centres, policy.features.decay
-        self.rows = indices(slots._start, policy.actions._start, seen)
+        self.rows = indices(slots.start, policy.actions.start, seen)
         self.gain = policy.gain.numpy()
         self.folds = decay is None and torch.equal(centres, spread(slots, centres.shape[1]))
         if self.folds:
@@ -59,7 +59,7 @@ class FusedLayers:
         for layer in policy.layers:
             source = seen[layer.source.numpy()] if layer is policy.layers[0] else layer.source
             hidden = buffer(0 if layer is policy.layers[-1] else layer.outputs.size, copies * width)
-            rows = indices(layer.outputs._start, layer.start, layer.bias, source)
+            rows = indices(layer.outputs.start, layer.start, layer.bias, source)
             self.layers.append((rows, hidden))
 
     def bind(self, weights: Weights, env: FusedShipping) -> tuple[list[Kernel], Kernel]:

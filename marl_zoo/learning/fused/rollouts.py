@@ -54,7 +54,7 @@ class FusedRollouts(Rollouts):
 
     def draw(self, noise: Noise) -> np.ndarray:
         u = self._buffer("directions", self.policy.layout.size, padded(noise.batch))
-        start = self.policy.layout._start
+        start = self.policy.layout.start
         random.draw(noise._key(-1), self.env.graph._ids, start, noise._samples.start, True, u)
         return u
 
@@ -77,7 +77,7 @@ class FusedRollouts(Rollouts):
         if weights.shape[1] < u.shape[1]:
             weights = nn.functional.pad(weights, (0, u.shape[1] - weights.shape[1]))
         out = torch.empty(len(u))
-        sums.project(self.policy.layout._start, weights.contiguous().numpy(), u, out.numpy())
+        sums.project(self.policy.layout.start, weights.contiguous().numpy(), u, out.numpy())
         return out
 
     def returns(self, noise: Noise) -> Tensor:
@@ -87,7 +87,7 @@ class FusedRollouts(Rollouts):
     def floats_per_rollout(self) -> int:
         env = self.env
         return (
-            self.policy.layout.size + 4 * env.actions.size + 6 * env.graph.agents + env._extra_rows
+            self.policy.layout.size + 4 * env.actions.size + 6 * env.graph.agents + env.extra_rows
         )
 
     @contextmanager

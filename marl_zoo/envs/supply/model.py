@@ -1,18 +1,18 @@
 """A distribution network with lead times, capacities and costs."""
 
-from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_zoo.envs import supply_planning as planning
-from marl_zoo.envs.base import Rule
+from marl_zoo.envs.base import Rule, Step
 from marl_zoo.envs.neighbours import Shipping, constant, observed_pairs, shipping_slots, views
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
+from marl_zoo.envs.supply import planning
 from marl_zoo.errors import InputError, require_number
 from marl_zoo.graphs import Graph, Influence
 from marl_zoo.graphs.graph import as_graph
@@ -88,12 +88,14 @@ class Supply(Shipping):
                 "demand_std, holding_cost and shortage_cost are optional."
             )
         by_site = ("stock", "supply", "demand", "demand_std", "holding_cost", "shortage_cost")
-        self._constants(**{f"_{name}": getattr(tables, name)[graph._ids] for name in by_site})
+        self.register_constants(
+            **{f"_{name}": getattr(tables, name)[graph._ids] for name in by_site}
+        )
         # Goods that take longer than an episode never arrive, however much longer it is.
         delay = np.minimum(tables.lead_time[graph._edge_ids] - 1, horizon).astype(np.int64)
         self._pipeline_start, slow = starts(delay), np.flatnonzero(delay)
-        self._extra_rows = int(delay.sum()) + 4 * graph.agents
-        self._constants(
+        self.extra_rows = int(delay.sum()) + 4 * graph.agents
+        self.register_constants(
             _capacity=tables.capacity[graph._edge_ids],
             _cost=tables.cost[graph._edge_ids],
             _scale=_scales(graph._whole, tables)[graph._ids],
@@ -141,24 +143,40 @@ class Supply(Shipping):
         splits = self._simple_splits() | {"proportional": proportional}
         return {name: constant(action) for name, action in splits.items()}
 
-    def _changed(self, graph: Graph, horizon: int, demand_scale: float) -> "Supply":
+    def what_if(self, **changes: Any) -> "Supply":
         """The same sites and edges with other numbers. A policy's units stay as it learned them."""
-        tables = graph._to_tables()
+        horizon = changes.get("horizon", self.horizon)
+        demand_scale = require_number("--demand-scale", changes.get("demand_scale", 1), above=True)
+        network = self.graph.to_networkx()
+        for name, attributes in changes["nodes"].nodes(data=True) if "nodes" in changes else ():
+            network.nodes[self.graph.names[self.graph.index(name)]].update(attributes)
+        graph = Graph(network)
+        tables = graph.to_tables()
         scaled = {name: demand_scale * graph.node_values(name) for name in ("demand", "demand_std")}
         tables["node_columns"] = {**tables["node_columns"], **scaled}
         changed = type(self)(
-            Graph._from_tables(tables), horizon=horizon, gamma=self.gamma, observe=self._observe
+            Graph.from_tables(tables), horizon=horizon, gamma=self.gamma, observe=self._observe
         )
         changed._scale = self._scale
         return changed
 
-    def _controller(self, agent: int, module: nn.Module) -> nn.Module:
+    def deploy_agent(self, agent: int, module: nn.Module) -> nn.Module:
         seen = self.observations.about[self.observations.rows(agent)][::FEATURES].tolist()
-        edges = slice(*self.graph._out_start[agent : agent + 2])
+        edges = slice(*self.graph.out_start[agent : agent + 2])
         names = self.graph.names
         receivers = [names[j] for j in self.graph.edges[1, edges]]
         units = self._scale[seen].cpu(), self._capacity[edges].cpu().clone()
         return SitePolicy(module, names[agent], [names[j] for j in seen], receivers, *units)
+
+    def shipments(
+        self,
+        act: Callable[[Tensor], Tensor],
+        stocks: Mapping[Hashable, float],
+        in_transit: Mapping[Hashable, float],
+    ) -> dict[tuple[str, str], float]:
+        state, names = self._state(stocks, in_transit), self.graph.names
+        flow = self._flow(state.stock, act(self.observe(state)))[:, 0].tolist()
+        return {(names[i], names[j]): f for (i, j), f in zip(self.graph.edges.T, flow, strict=True)}
 
     def _state(
         self, stocks: Mapping[Hashable, float], in_transit: Mapping[Hashable, float]
@@ -191,26 +209,26 @@ class Supply(Shipping):
             self._by_agent(self._sender, self._cost[:, None] * state.flow),
         )
 
-    def _tally(self, state: SupplyState, discount: float) -> dict[str, float]:
+    def step_metrics(self, step: Step) -> dict[str, Tensor]:
+        state, discount = step.next_state, self.gamma**step.t
         costs = zip(("holding", "shortage", "shipping"), self._costs(state), strict=True)
         late = (-state.stock).clamp(min=0).minimum(state.demand)
-        amounts = {kind: discount * cost for kind, cost in costs} | {
+        return {kind: discount * cost for kind, cost in costs} | {
             "late": late,
             "demand": state.demand,
         }
-        return {key: float(amount.sum(dtype=torch.float64)) for key, amount in amounts.items()}
 
-    def _details(self, tallies: dict[str, float]) -> dict[str, float]:
-        costs = {kind: tallies[kind] for kind in ("holding", "shortage", "shipping")}
-        return {"fill rate": 1 - tallies["late"] / (tallies["demand"] or 1), **costs}
+    def episode_metrics(self, totals: dict[str, float]) -> dict[str, float]:
+        costs = {kind: totals[kind] for kind in ("holding", "shortage", "shipping")}
+        return {"fill rate": 1 - totals["late"] / (totals["demand"] or 1), **costs}
 
-    def _bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str]:
+    def return_bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str]:
         name, size = "clairvoyant bound", planning.variables(self.graph, self.horizon)
         if size > MAX_BOUND_VARIABLES:
             return name, f"it has {size:,} variables, and the limit is {MAX_BOUND_VARIABLES:,}."
         steps = range(self.horizon)
         demands = [
-            torch.stack([self._draw_demand(noise._at(t)) for t in steps]) for noise in batches
+            torch.stack([self._draw_demand(noise.at(t)) for t in steps]) for noise in batches
         ]
         known = torch.cat(demands, 2).double().cpu().numpy()
         returns = planning.clairvoyant(self.graph, self._tables, known, self.gamma)

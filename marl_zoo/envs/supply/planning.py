@@ -55,7 +55,7 @@ def downstream_demand(
     cluster = graph.clusters
     forward = usable & ((cluster[sender] != cluster[receiver]) | (hops[sender] < hops[receiver]))
     share = forward / np.maximum(np.bincount(receiver, forward, graph.agents), 1)[receiver]
-    sinks_first = ReachSum(graph._clusters, np.arange(graph._clusters.count)).row[cluster]
+    sinks_first = ReachSum(graph.condensation, np.arange(graph.condensation.count)).row[cluster]
     order = np.lexsort((-hops, sinks_first))
     place = np.argsort(order)[graph.edges[:, forward]]
     passes = sp.csr_array((share[forward], tuple(place)), shape=(graph.agents,) * 2)

@@ -1,0 +1,1 @@
+"""`env=supply`: its model, its columns, planning without learning, and deployment."""
