@@ -18,6 +18,8 @@ __all__ = [
     "RBF",
     "ActionOracle",
     "Antithetic",
+    "Column",
+    "Columns",
     "Comparison",
     "Consensus",
     "Delay",

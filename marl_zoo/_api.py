@@ -6,6 +6,7 @@ from marl_zoo.analysis.variance import gradient_variance, theorem_1
 from marl_zoo.envs.base import Environment, Step
 from marl_zoo.envs.delay import Delay
 from marl_zoo.envs.lqr import LQR
+from marl_zoo.envs.networks import read_graph
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.pettingzoo import PettingZoo, to_pettingzoo
 from marl_zoo.envs.slots import EdgeSlots, Slots
@@ -24,11 +25,11 @@ from marl_zoo.graphs import (
     learning_graph,
     nine,
     random_dag,
-    read_graph,
     ring,
     scale_free,
     tree,
 )
+from marl_zoo.graphs.columns import Column, Columns
 from marl_zoo.learning.checks import check_environment
 from marl_zoo.learning.episodes import play
 from marl_zoo.learning.oracles import ActionOracle, Antithetic, OnePoint, Oracle, Residual, TwoPoint

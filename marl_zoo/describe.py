@@ -67,9 +67,10 @@ def _load(arguments: argparse.Namespace) -> "Graph":
             )
 
     from marl_zoo import graphs
+    from marl_zoo.envs.networks import read_graph
 
     if name not in _BUILT_IN:
-        return graphs.Graph(graphs.read_graph(name, *reading.values()))
+        return graphs.Graph(read_graph(name, *reading.values()))
     size = [] if name in _FIXED else [100 if agents is None else agents]
     return graphs.Graph(getattr(graphs, name)(*size))
 

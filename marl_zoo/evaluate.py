@@ -30,6 +30,7 @@ def main() -> None:
     given = _arguments()
 
     from marl_zoo.analysis import trace
+    from marl_zoo.envs.networks import vocabulary_of
     from marl_zoo.graphs.readers import read_sites
     from marl_zoo.runs.comparison import compare
     from marl_zoo.runs.loading import load_run
@@ -41,8 +42,9 @@ def main() -> None:
     if run.summary is None:
         print(f"note: the run is unfinished; this is epoch {run.epoch}.", file=sys.stderr)
     if given.nodes:
-        reading = (run.config["graph"].get(key) for key in ("encoding", "decimal"))
-        sites = read_sites(given.nodes, set(run.env.graph.names), *reading)
+        encoding, decimal = (run.config["graph"].get(key) for key in ("encoding", "decimal"))
+        known = set(run.env.graph.names)
+        sites = read_sites(given.nodes, known, encoding, decimal, vocabulary_of(run.env))
         print("\n".join(sites.graph["notes"][1:]), file=sys.stderr)
     env = scenario(run, horizon=given.horizon, demand_scale=given.demand_scale, nodes=sites)
     episodes = fresh_episodes(env, run.config) if given.episodes is None else given.episodes

@@ -9,7 +9,9 @@ import numpy as np
 
 from marl_zoo.errors import InputError, suggest
 from marl_zoo.graphs.clusters import Clusters
+from marl_zoo.graphs.columns import UNLIMITED
 from marl_zoo.graphs.crossings import Crossings
+from marl_zoo.graphs.headings import squash
 from marl_zoo.graphs.readers import clean_graph
 from marl_zoo.graphs.sparse import Pool, starts
 
@@ -42,6 +44,8 @@ class Graph(Crossings):
             {name: [column[e] for e in order] for name, column in by_edge.items()},
         )
         self.notes = list(graph.graph.get("notes", ()))
+        # Files and lines, for the messages of `Columns.read`.
+        self.places = places if isinstance(places := graph.graph.get("places"), dict) else {}
         if len(set(self.names)) < self.agents:
             twin = next(name for i, name in enumerate(self.names) if self.index(name) != i)
             raise InputError(f"Two nodes are both written {twin!r}. Rename one of them.")
@@ -51,6 +55,7 @@ class Graph(Crossings):
         self.edges = np.ascontiguousarray(edges, np.int64)
         self.node_columns, self.edge_columns = nodes, links
         self.notes = []
+        self.places = {}
         # A rank's part of a split graph overrides these four, and the four methods at the end.
         self._whole = self
         self._ids = np.arange(self.agents)
@@ -150,10 +155,18 @@ def _columns(rows: list[Mapping[Any, Any]]) -> dict[str, list[Any]]:
     return {str(key): [row.get(key) for row in rows] for key in keys}
 
 
+def _number(cell: Any) -> float:
+    return np.inf if isinstance(cell, str) and cell.strip().lower() in UNLIMITED else float(cell)
+
+
 def _numbers(columns: Columns, name: str, default: float, size: int) -> np.ndarray:
-    if name not in columns:
-        return np.full(size, float(default))
+    """Without a column `name`, headings that differ only in case or spacing stand in for it."""
+    values = np.full(size, float(default))
+    alike = (key for key in columns if squash(key) == squash(name) != "")
     try:
-        return np.array([default if cell is None else float(cell) for cell in columns[name]])
+        for cells in (columns[key] for key in ([name] if name in columns else alike)):
+            rows = [i for i, cell in enumerate(cells) if cell is not None]
+            values[rows] = [_number(cells[i]) for i in rows]
+        return values
     except (TypeError, ValueError) as error:
         raise InputError(f"The graph's column {name!r} is not numeric: {error}.") from error

@@ -7,10 +7,13 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import networkx as nx
 import torch
 
 from marl_zoo.envs.base import Environment
+from marl_zoo.envs.networks import read_graph, vocabulary_of
 from marl_zoo.errors import InputError, require_number, suggest
+from marl_zoo.graphs import readers
 from marl_zoo.graphs.graph import Graph, as_graph
 from marl_zoo.learning.oracles import Oracle
 from marl_zoo.learning.trainer import Trainer
@@ -31,7 +34,7 @@ _ACCEPTS: dict[Any, tuple[type, ...]] = {
 def build_graph(config: Config) -> Graph:
     """The configured graph; with `graph=from_env`, the one that the environment makes itself."""
     if config["graph"] != {"_target_": None}:
-        return as_graph(_make(config, "graph", None))
+        return _network(config)
     target, _ = _target(config, "env")
     first = next(iter(inspect.signature(target).parameters.values()), None)
     if first is None or first.default is not None:
@@ -40,6 +43,19 @@ def build_graph(config: Config) -> Graph:
             "graph=nine."
         )
     return _make(config, "env", Environment, None).graph
+
+
+def _network(config: Config) -> Graph:
+    """The graph, with its columns read and checked as the environment declares them."""
+    vocabulary = vocabulary_of(_target(config, "env")[0])
+    target, keys = _target(config, "graph")
+    if target is read_graph:
+        _require_arguments("graph", target, (), keys)
+        if keys.pop("columns", None) is not None:
+            raise InputError("graph.columns cannot be set: the environment declares its columns.")
+        return Graph(readers.read_graph(**keys, vocabulary=vocabulary))
+    made = _make(config, "graph", None)
+    return as_graph(readers.clean_graph(made, vocabulary) if isinstance(made, nx.Graph) else made)
 
 
 def build_env(config: Config, graph: Graph) -> tuple[Environment, Policy]:

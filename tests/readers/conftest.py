@@ -1,12 +1,13 @@
 import pytest
 
+from marl_zoo.envs.networks import read_graph
+from marl_zoo.envs.supply.columns import COLUMNS
 from marl_zoo.errors import InputError
-from marl_zoo.graphs.readers import read_graph
 
 
 @pytest.fixture
 def read(tmp_path):
-    """Save a network, and perhaps a node table, then read them."""
+    """Save a network, and perhaps a node table, then read them; for supply by default."""
 
     def save(name, content):
         path = tmp_path / name
@@ -15,7 +16,7 @@ def read(tmp_path):
 
     def read(content, name="edges.csv", nodes=None, **options):
         nodes_path = None if nodes is None else save("nodes.csv", nodes)
-        return read_graph(save(name, content), nodes_path, **options)
+        return read_graph(save(name, content), nodes_path, **{"columns": COLUMNS} | options)
 
     return read
 

@@ -5,8 +5,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from marl_zoo.envs.supply.columns import COLUMNS
 from marl_zoo.errors import InputError
-from marl_zoo.graphs.readers import clean_graph
+from marl_zoo.graphs.readers import Vocabulary, clean_graph
+
+SUPPLY = Vocabulary(COLUMNS)
 
 
 def test_a_bare_digraph_is_not_copied():
@@ -18,7 +21,7 @@ def test_any_graph_becomes_a_simple_digraph_and_is_left_as_it_was():
     graph = nx.MultiGraph([((0, 0), 1, {"Lead-Time": np.int64(2)})] * 2 + [(1, 1, {})])
     graph.add_node("x", size=np.float32(2), rank=float("nan"))
     before = copy.deepcopy(graph)
-    clean = clean_graph(graph)
+    clean = clean_graph(graph, SUPPLY)
     assert type(clean) is nx.DiGraph
     assert list(clean) == [(0, 0), 1, "x"]
     assert dict(clean.edges) == {((0, 0), 1): {"lead_time": 2}, (1, (0, 0)): {"lead_time": 2}}
@@ -44,4 +47,4 @@ def test_cleaning_a_graph_that_was_read_changes_nothing(read):
 )
 def test_a_bad_graph_is_refused_by_name(graph, message):
     with pytest.raises(InputError, match=message):
-        clean_graph(graph)
+        clean_graph(graph, SUPPLY)

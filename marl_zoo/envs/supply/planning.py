@@ -8,9 +8,9 @@ from scipy.optimize import linprog
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve_triangular
 
+from marl_zoo.envs.supply.columns import COLUMNS
 from marl_zoo.graphs import Graph
 from marl_zoo.graphs.clusters import ReachSum
-from marl_zoo.graphs.readers import EDGE_COLUMNS, NODE_COLUMNS
 from marl_zoo.graphs.sparse import relation
 
 
@@ -30,9 +30,8 @@ class Tables:
 
     @staticmethod
     def of(graph: Graph) -> "Tables":
-        nodes = {name: graph.node_values(name, it.default) for name, it in NODE_COLUMNS.items()}
-        edges = {name: graph.edge_values(name, it.default) for name, it in EDGE_COLUMNS.items()}
-        return Tables(**nodes, **edges)
+        arrays = COLUMNS.read(graph)
+        return Tables(**arrays.nodes, **arrays.edges)
 
 
 def downstream_demand(

@@ -4,7 +4,7 @@ Each format's module turns a file into a `Listing`; `build` checks listings and 
 """
 
 from marl_zoo.graphs.readers.build import clean_graph
-from marl_zoo.graphs.readers.columns import EDGE_COLUMNS, NODE_COLUMNS, Column
 from marl_zoo.graphs.readers.formats import read_graph, read_sites
+from marl_zoo.graphs.readers.vocabulary import Vocabulary
 
-__all__ = ["EDGE_COLUMNS", "NODE_COLUMNS", "Column", "clean_graph", "read_graph", "read_sites"]
+__all__ = ["Vocabulary", "clean_graph", "read_graph", "read_sites"]

@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
-from marl_zoo.graphs.readers.columns import EDGE_COLUMNS, NODE_COLUMNS, canonical, near_miss, squash
-from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Attributes, Listing, Place, show, some
+from marl_zoo.graphs.columns import Column, per_name, place_key, written
+from marl_zoo.graphs.headings import squash
+from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Attributes, Listing, Place, some
 from marl_zoo.graphs.readers.numerals import Numerals
+from marl_zoo.graphs.readers.text import site_name
+from marl_zoo.graphs.readers.vocabulary import UNKNOWN
 
 
 class AttributeReader:
     """Checks the headings once, then turns each record's raw attributes into clean ones."""
 
     def __init__(self, listing: Listing, kind: str, decimal: str | None) -> None:
-        self.listing, self.kind = listing, kind
-        self.columns = NODE_COLUMNS if kind == "node" else EDGE_COLUMNS
+        self.listing, self.kind, self.vocabulary = listing, kind, listing.vocabulary
+        declared = self.vocabulary.columns
         records: Sequence[Any] = listing.sites if kind == "node" else listing.edges
         at = 2 if kind == "node" else 3
         places: dict[str, Place] = dict(listing.headings) if records else {}
@@ -22,58 +25,88 @@ class AttributeReader:
                 if heading not in places:
                     places[heading] = record[0]
         listing.limit(None, len(places), MAX_COLUMNS, "columns")
-        self.known = {heading: name for heading in places if (name := canonical(heading))}
+        self.known = declared.match(kind, places)
         self.others = [heading for heading in places if heading not in self.known]
-        for heading, place in places.items():
-            self._check_heading(heading, place)
-        cells = (record[at].get(heading) for heading in self.known for record in records)
+        # The attribute that each known heading becomes.
+        self.keys = {h: h if n in self.vocabulary.verbatim else n for h, n in self.known.items()}
+        self.per = next((self.keys[h] for h, n in self.known.items() if n == declared.per), None)
+        self.columns = {
+            self.keys[heading]: column
+            for name, column in declared.of(kind).items()
+            for heading in self.known
+            if self.known[heading] == name
+        }
+        for heading, complaint in declared.misfits(kind, places):
+            self._object(places[heading], complaint, place_key(kind, heading))
+        numeric = [h for h, key in self.keys.items() if key in self.columns]
+        cells = (record[at].get(heading) for heading in numeric for record in records)
         self.numerals = Numerals(listing, decimal, cells)
 
-    def _check_heading(self, heading: str, place: Place) -> None:
-        if heading in self.known:
-            if self.known[heading] not in self.columns:
-                home = "edge" if self.kind == "node" else "node"
-                raise self.listing.error(
-                    place,
-                    f"{show(heading)} belongs to {home}s, not to {self.kind}s. Move it to the "
-                    f"{home} table, or rename it if it means something else.",
-                )
-            return
-        # Beside the real column, a similar heading is no misspelling of it.
-        absent = [name for name in self.columns if name not in self.known.values()]
-        if meant := near_miss(heading, absent):
-            raise self.listing.error(
-                place,
-                f"unknown column {show(heading)}. Did you mean {meant!r}? "
-                "If not, give it a less similar name.",
-            )
+    def _object(self, place: Place, complaint: str, key: str) -> None:
+        if self.vocabulary.checks == "now":
+            raise self.listing.error(place, complaint)
+        self.keep_place(key, place)
+
+    def keep_place(self, key: str, place: Place) -> None:
+        if self.vocabulary.checks == "later" and len(self.listing.places) < 1000:
+            self.listing.places.setdefault(key, self.listing.where(place))
 
     def read(self, raw: Attributes, place: Place) -> Attributes:
         clean: Attributes = {}
-        for heading, value in raw.items():
-            if value is None or (isinstance(value, str) and not value.strip()):
+        for heading, cell in raw.items():
+            if cell is None or (isinstance(cell, str) and not cell.strip()):
                 continue
-            name = self.known.get(heading)
-            if name is None:
-                clean[heading] = self.numerals.scalar(value)
-                continue
-            column, number = self.columns[name], self.numerals.number(value, place)
-            if number is None or not column.accepts(number):
-                raise self.listing.error(
-                    place,
-                    f"{name} must be {column.rule}, not {show(value)}. "
-                    f"Correct it, or leave it blank for {column.default:g}.",
-                )
-            if clean.setdefault(name, number) != number:
-                raise self.listing.error(place, f"{name} has two values. Keep one.")
+            key = self.keys.get(heading)
+            if key is None:
+                kept = self.vocabulary is UNKNOWN and type(cell) in (str, float)
+                clean[heading] = cell if kept else self.numerals.scalar(cell)
+            elif key not in self.columns:
+                if name := per_name(cell):
+                    clean[key] = self._name(name, place)
+            else:
+                value = self._value(key, self.columns[key], cell, place)
+                if clean.setdefault(key, value) is not value and clean[key] != value:
+                    raise self.listing.error(place, f"{key} has two values. Keep one.")
         return clean
 
+    def _name(self, text: str, place: Place) -> Any:
+        if self.vocabulary.checks == "now":
+            return site_name(text, self.listing, place)
+        # The column may mean something else, so it is a number if that loses nothing.
+        number = self.numerals.scalar(text)
+        return number if per_name(number) == text else site_name(text, self.listing, place)
+
+    def _value(self, key: str, column: Column, cell: Any, place: Place) -> Any:
+        value: Any
+        if column.choices:
+            value = column.parse(cell)
+        elif column.most <= 1 and isinstance(cell, str) and cell.rstrip().endswith("%"):
+            value = self.numerals.number(cell.rstrip()[:-1], place)
+            value = value and value / 100
+        else:
+            value = self.numerals.number(cell, place)
+        if not column.accepts(value):
+            value = self.numerals.scalar(cell) if value is None else value
+            self._object(place, column.complaint(key, cell), place_key(self.kind, key, value))
+        return value
+
+    def clash(self, first: Attributes, again: Attributes) -> str | None:
+        """Words for a conflict in a known column, where a blank stands for the default."""
+        for key, column in self.columns.items():
+            old, new = first.get(key, column.default), again.get(key, column.default)
+            if old != new:
+                return f"{key} is {written(old)} there and {written(new)} here"
+        return None
+
     def summary(self) -> list[str]:
-        used = [name for name in self.columns if name in self.known.values()]
+        if self.vocabulary is UNKNOWN or self.vocabulary.checks == "never":
+            kept = some([*self.keys.values(), *self.others], 20)
+            return [f"{self.listing.name}: {self.kind} columns: {kept}"] if kept else []
+        used = [*self.columns, *filter(None, [self.per])]
         lines = [f"{self.kind} columns used: {', '.join(used)}"] if used else []
         if self.others:
             lines.append(f"{self.kind} columns ignored: {some(self.others, 20)}")
-        for name in self.columns:
+        for name in self.vocabulary.names(self.kind):
             longer = [other for other in self.others if squash(name) in squash(other)]
             if longer and not any(name in taken for taken in used):
                 lines.append(f"{longer[0]} is not read as {name}; rename it if it should be")

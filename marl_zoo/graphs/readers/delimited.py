@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from itertools import islice
 
 from marl_zoo.errors import InputError
-from marl_zoo.graphs.readers.columns import canonical
 from marl_zoo.graphs.readers.headers import HEADER_ROWS, is_edge_header, is_name_heading
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Listing
 from marl_zoo.graphs.readers.rows import Quoted, Row, filled
@@ -51,6 +50,7 @@ def _find_delimiter(lines: list[str], listing: Listing, edges: bool) -> str:
             header = any(is_edge_header(cells) for cells in split)
         else:
             heads = (cell for cells in split for cell in cells)
+            canonical = listing.vocabulary.canonical
             header = any(canonical(c) or (delimiter != " " and is_name_heading(c)) for c in heads)
         if delimiter == " " and not header and (named or not edges):
             # Spaces here are more likely to be inside names, so any other delimiter comes first.

@@ -20,8 +20,10 @@ from marl_zoo.graphs.readers.node_link import read_node_link
 from marl_zoo.graphs.readers.pajek import read_pajek
 from marl_zoo.graphs.readers.tables import read_edge_table, read_node_table
 from marl_zoo.graphs.readers.text import decode, read_bytes
+from marl_zoo.graphs.readers.vocabulary import Vocabulary
 from marl_zoo.graphs.readers.workbook import Workbook
 
+_NO_COLUMNS = Vocabulary(checks="never")
 _TABLES = (".csv", ".tsv", ".tab", ".txt", ".edges", ".edgelist", ".el", ".dat", "")
 _WORKBOOKS = (".xlsx", ".xlsm")
 # Each reader with its extensions, and how a file starts that gives it away under another one.
@@ -52,17 +54,15 @@ def read_graph(
     nodes_path: str | os.PathLike | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    *,
+    vocabulary: Vocabulary = _NO_COLUMNS,
 ) -> nx.DiGraph:
-    """Read a network file, and optionally a table of its nodes; see docs/network-files.md.
-
-    `encoding` and `decimal` ("." or ",") settle files that can be read in two ways.
-    The result's `graph["notes"]` lists what was read, assumed and dropped.
-    """
+    """`marl_zoo.read_graph`, for the columns in `vocabulary`."""
     decimal = _decimal_mark(decimal)
     # A command line hands over encoding=1252 as a number.
     encoding = None if encoding is None else str(encoding)
     file, nodes_file = _as_path(path), None if nodes_path is None else _as_path(nodes_path)
-    listing, content = _open(file, encoding)
+    listing, content = _open(file, encoding, vocabulary)
     table = None
     if isinstance(content, Workbook):
         if nodes_file is not None and nodes_file.absolute() == file.absolute():
@@ -76,7 +76,7 @@ def read_graph(
     else:
         _read_text(content, file.suffix.lower(), listing)
     if nodes_file is not None:
-        table = _read_nodes(nodes_file, encoding, listing.names())
+        table = _read_nodes(nodes_file, encoding, listing.names(), vocabulary)
     graph = build(listing, table, decimal)
     if table is None:
         graph.graph["notes"] += _doubts(graph, listing)
@@ -84,10 +84,10 @@ def read_graph(
 
 
 def read_sites(
-    path: Path, known: set[str], encoding: str | None, decimal: str | None
+    path: Path, known: set[str], encoding: str | None, decimal: str | None, vocabulary: Vocabulary
 ) -> nx.DiGraph:
     """A node table on its own, as a graph with no edges. `known` helps to find the names."""
-    return build(_read_nodes(path, encoding, known), None, _decimal_mark(decimal))
+    return build(_read_nodes(path, encoding, known, vocabulary), None, _decimal_mark(decimal))
 
 
 def _decimal_mark(given: str | None) -> str | None:
@@ -104,8 +104,10 @@ def _as_path(path: str | os.PathLike) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
-def _open(path: Path, encoding: str | None) -> tuple[Listing, Workbook | str]:
-    data, listing = read_bytes(path), Listing(path.name)
+def _open(
+    path: Path, encoding: str | None, vocabulary: Vocabulary
+) -> tuple[Listing, Workbook | str]:
+    data, listing = read_bytes(path), Listing(path.name, vocabulary)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise listing.error(None, "this is an old or password-protected workbook. Save it as xlsx.")
     if data.startswith(b"PK\x03\x04") or (data and path.suffix.lower() in _WORKBOOKS):
@@ -126,8 +128,10 @@ def _read_text(text: str, suffix: str, listing: Listing) -> None:
         raise listing.error(None, f"unknown format {suffix}. Use one of {', '.join(known)}.")
 
 
-def _read_nodes(path: Path, encoding: str | None, sites: set[str]) -> Listing:
-    table, content = _open(path, encoding)
+def _read_nodes(
+    path: Path, encoding: str | None, sites: set[str], vocabulary: Vocabulary
+) -> Listing:
+    table, content = _open(path, encoding, vocabulary)
     if isinstance(content, Workbook):
         rows, table = content.take("node")
         table.notes += content.notes()

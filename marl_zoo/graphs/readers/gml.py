@@ -4,7 +4,6 @@ import html
 import re
 from typing import Any
 
-from marl_zoo.graphs.readers.columns import canonical
 from marl_zoo.graphs.readers.listing import MAX_DEPTH, Attributes, Listing, show
 from marl_zoo.graphs.readers.text import site_name
 from marl_zoo.graphs.readers.tokens import Tokens
@@ -68,7 +67,7 @@ def _record(
     data: Attributes = {}
     for at, key, value in entries if isinstance(entries, list) else []:
         key = key.lower() if key.lower() in (*required, "label", "name") else key
-        matters = key in required or canonical(key)
+        matters = key in required or listing.vocabulary.canonical(key)
         if matters and (isinstance(value, list) or data.get(key, value) != value):
             raise listing.error(at, f"{key} must have a single value.")
         # Nested lists hold drawing instructions.

@@ -2,7 +2,6 @@
 
 from xml.parsers import expat
 
-from marl_zoo.graphs.readers.columns import EDGE_COLUMNS, NODE_COLUMNS, canonical
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, MAX_DEPTH, Attributes, Listing, show
 from marl_zoo.graphs.readers.text import site_name
 
@@ -102,11 +101,11 @@ class _Handler:
                 data[name] = value
         elif tag == "default" and parent == "key" and (name := self.keys.get(outer["id"].strip())):
             for kind, defaults in self.defaults.items():
-                if outer.get("for", "all") in (kind, "all") and _applies(name, kind, outer):
+                if outer.get("for", "all") in (kind, "all") and self.applies(name, kind, outer):
                     defaults[name] = value
 
-
-def _applies(name: str, kind: str, key: dict[str, str]) -> bool:
-    """A default for all elements leaves out those that a known column does not belong to."""
-    foreign = EDGE_COLUMNS if kind == "node" else NODE_COLUMNS
-    return key.get("for") == kind or canonical(name) not in foreign
+    def applies(self, name: str, kind: str, key: dict[str, str]) -> bool:
+        """A default for all elements leaves out those that a known column does not belong to."""
+        known = self.listing.vocabulary.canonical(name)
+        own = *self.listing.vocabulary.names(kind), self.listing.vocabulary.columns.per
+        return key.get("for") == kind or not known or known in own

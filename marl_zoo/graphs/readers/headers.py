@@ -3,7 +3,8 @@
 import re
 from collections.abc import Container, Iterable
 
-from marl_zoo.graphs.readers.columns import NODE_COLUMNS, canonical, near_miss, squash
+from marl_zoo.graphs.headings import near_miss, squash
+from marl_zoo.graphs.readers.vocabulary import Vocabulary
 
 # How many rows from the top a header is looked for.
 HEADER_ROWS = 50
@@ -48,10 +49,10 @@ def is_name_heading(cell: str) -> bool:
     return bool(word and _NAME.fullmatch(word))
 
 
-def node_heading_count(cells: list[str], sites: Container[str] = ()) -> int:
+def node_heading_count(cells: list[str], vocabulary: Vocabulary, sites: Container[str] = ()) -> int:
     """How many of `cells` read as headings of a node table."""
     return sum(
-        bool(canonical(cell) or near_miss(cell, NODE_COLUMNS))
+        bool(vocabulary.canonical(cell) or near_miss(cell, vocabulary.names("node")))
         or (is_name_heading(cell) and cell not in sites)
         for cell in cells[:100]
         if cell

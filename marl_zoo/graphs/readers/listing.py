@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 from marl_zoo.errors import InputError
+from marl_zoo.graphs.readers.vocabulary import UNKNOWN, Vocabulary
 
 MAX_BYTES = 128 * 2**20
 MAX_RECORDS = 5_000_000
@@ -20,6 +21,7 @@ Attributes = dict[str, Any]
 @dataclass
 class Listing:
     name: str
+    vocabulary: Vocabulary = UNKNOWN
     unit: str = "line"
     sites: list[tuple[Place, Any, Attributes]] = field(default_factory=list)
     # Place, source, target, attributes, whether it runs both ways.
@@ -29,13 +31,17 @@ class Listing:
     # What parts a table's cells. Outside tables it is None, and numbers have one spelling.
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    # The file and line of what an environment may refuse later.
+    places: dict[str, str] = field(default_factory=dict)
 
     def at(self, place: Place) -> str:
         return f"{self.unit} {place}" if isinstance(place, int) else place
 
+    def where(self, place: Place | None) -> str:
+        return self.name if place is None else f"{self.name}, {self.at(place)}"
+
     def error(self, place: Place | None, message: str) -> InputError:
-        where = self.name if place is None else f"{self.name}, {self.at(place)}"
-        return InputError(f"{where}: {message}")
+        return InputError(f"{self.where(place)}: {message}")
 
     def note(self, message: str) -> None:
         self.notes.append(f"{self.name}: {message}")

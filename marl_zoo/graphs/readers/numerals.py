@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+from marl_zoo.graphs.columns import UNLIMITED
 from marl_zoo.graphs.readers.listing import Listing, Place, show
 
 PLAIN = re.compile(r"[+-]?(\d++\.?\d*+|\.\d++)([eE][+-]?\d++)?", re.ASCII)
@@ -21,7 +22,6 @@ _WRITTEN = {
 _BARE = {
     mark: str.maketrans(mark + "\u2212", ".-", other + _SPACERS) for mark, other in (".,", ",.")
 }
-_UNLIMITED = {"inf", "+inf", "infinity", "infinite", "unlimited", "\u221e"}
 
 
 class Exact(str):
@@ -46,7 +46,7 @@ class Numerals:
         if decimal is None and listing.delimiter is not None:
             for cell in cells:
                 if type(cell) is str and ("." in cell or "," in cell):
-                    fits = [mark for mark in ".," if read_with(cell, mark) is not None]
+                    fits = [mark for mark in ".," if read_with(cell.rstrip("% "), mark) is not None]
                     if len(fits) == 1:
                         self.mark, self.reason = fits[0], f"{show(cell)} elsewhere in the table"
                         break
@@ -62,7 +62,7 @@ class Numerals:
         fixed = self.listing.delimiter is None or isinstance(value, Exact)
         if PLAIN.fullmatch(text) and (fixed or self.mark == "." or "." not in text):
             return float(text)
-        if text.lower() in _UNLIMITED:
+        if text.lower() in UNLIMITED:
             return math.inf
         if fixed:
             return None

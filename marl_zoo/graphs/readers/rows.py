@@ -32,7 +32,12 @@ def without_comments(rows: list[Row], listing: Listing, sites: set[str], edges: 
     data = [row for row in rows if row[0] not in marked]
     names = sites | {cell for _, cells in rows for cell in cells[1:2]} if edges else sites
     plain = {cell for _, cells in data for cell in cells[:2]} if edges else sites
-    is_header = headers.is_edge_header if edges else lambda c: headers.node_heading_count(c) > 1
+
+    def is_header(cells: list[str]) -> bool:
+        if edges:
+            return headers.is_edge_header(cells)
+        return headers.node_heading_count(cells, listing.vocabulary) > 1
+
     has_header = any(is_header(cells) for _, cells in data[:HEADER_ROWS])
     first_line, first = data[0] if data else (0, [])
     kept, doubtful = [], []

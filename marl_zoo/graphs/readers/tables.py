@@ -4,8 +4,8 @@ import re
 import sys
 from collections.abc import Iterator
 
+from marl_zoo.graphs.headings import near_miss
 from marl_zoo.graphs.readers import headers
-from marl_zoo.graphs.readers.columns import EDGE_COLUMNS, canonical, near_miss
 from marl_zoo.graphs.readers.headers import HEADER_ROWS
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Attributes, Listing, counted, show, some
 from marl_zoo.graphs.readers.numerals import read_with
@@ -57,7 +57,7 @@ def read_node_table(rows: list[Row], listing: Listing, sites: set[str]) -> None:
     rows = without_comments(rows, listing, sites, edges=False)
     scores = []
     for _, cells in rows[:HEADER_ROWS]:
-        scores.append(headers.node_heading_count(cells, sites))
+        scores.append(headers.node_heading_count(cells, listing.vocabulary, sites))
         if scores[-1] < 2 and not sites.isdisjoint(cells):
             scores[-1] = 0
             break
@@ -81,6 +81,7 @@ def read_node_table(rows: list[Row], listing: Listing, sites: set[str]) -> None:
         named = headers.is_name_heading(header[i])
         return named and matches > 0, matches, named
 
+    canonical = listing.vocabulary.canonical
     column = max((i for i, h in enumerate(header) if not canonical(h)), key=merit, default=None)
     if column is None:
         raise listing.error(line, "no column names the sites. Add one called node.")
@@ -102,11 +103,12 @@ def _missing_header(rows: list[Row], top: int, listing: Listing) -> Row:
         below = [cells[i] for cells in rest if i < len(cells) and cells[i]]
         return bool(below) and not _is_number(first[i]) and all(map(_is_number, below))
 
-    if any(canonical(cell) or near_miss(cell, EDGE_COLUMNS) for cell in first[2:100]) or (
+    canonical, names = listing.vocabulary.canonical, listing.vocabulary.names("edge")
+    if any(canonical(cell) or near_miss(cell, names) for cell in first[2:100]) or (
         _stands_apart(rows[top:], 0, 1)
         and (
             any(headers.end_columns(first))
-            or headers.node_heading_count(first) > 1
+            or headers.node_heading_count(first, listing.vocabulary) > 1
             or any(text_above_numbers(i) for i in range(min(len(first), 100)) if first[i])
         )
     ):
@@ -139,6 +141,7 @@ def _records(
     width, short = len(header), []
     listing.limit(header_line or None, width, MAX_COLUMNS, "columns")
     headings: dict[int, str] = {}
+    canonical = listing.vocabulary.canonical
     for i, heading in enumerate(header):
         if i in keys:
             continue

@@ -7,8 +7,8 @@ import zipfile
 from typing import Any
 
 from marl_zoo.errors import InputError
+from marl_zoo.graphs.headings import squash
 from marl_zoo.graphs.readers import headers
-from marl_zoo.graphs.readers.columns import squash
 from marl_zoo.graphs.readers.listing import Listing, show, some
 from marl_zoo.graphs.readers.numerals import Exact
 from marl_zoo.graphs.readers.rows import Row
@@ -94,12 +94,16 @@ class Workbook:
 
     def candidates(self, kind: str) -> list[str]:
         """The sheets that may hold the edges or the nodes, by title or else by header."""
-        is_header = headers.is_edge_header if kind == "edge" else _is_node_header
+        is_header = headers.is_edge_header if kind == "edge" else self._is_node_header
         return [title for title in self.sheets if re.fullmatch(_TITLES[kind], squash(title))] or [
             title
             for title, rows in self.sheets.items()
             if any(is_header(cells) for _, cells in rows[: headers.HEADER_ROWS])
         ]
+
+    def _is_node_header(self, cells: list[str]) -> bool:
+        count = headers.node_heading_count(cells, self.file.vocabulary)
+        return count > 1 and not headers.is_edge_header(cells)
 
     def take(self, kind: str) -> tuple[list[Row], Listing]:
         found = self.candidates(kind) or list(self.sheets)
@@ -109,17 +113,15 @@ class Workbook:
                 f"the {kind}s could be on any of the sheets {some(map(show, found))}. "
                 f"Call the right one '{kind}s'.",
             )
-        listing = Listing(f"{self.file.name} [{found[0]}]", unit="row", delimiter="")
+        listing = Listing(
+            f"{self.file.name} [{found[0]}]", self.file.vocabulary, unit="row", delimiter=""
+        )
         return self.sheets.pop(found[0]), listing
 
     def notes(self) -> list[str]:
         if self.sheets:
             self.file.note(f"sheets ignored: {some(self.sheets)}")
         return self.file.notes
-
-
-def _is_node_header(cells: list[str]) -> bool:
-    return headers.node_heading_count(cells) > 1 and not headers.is_edge_header(cells)
 
 
 def _text(cell: Any) -> str:
