@@ -8,7 +8,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from marl_zoo._commands import config
+from marl_zoo._commands import arguments, config
 from marl_zoo._commands.exits import command
 from marl_zoo.errors import InputError
 
@@ -16,7 +16,7 @@ from marl_zoo.errors import InputError
 @command
 def main() -> None:
     if {"-h", "--help"} & set(sys.argv):
-        print(config.usage("check", __doc__))
+        print(arguments.usage("check", __doc__))
         return
     parser = argparse.ArgumentParser("marl-zoo check", add_help=False)
     parser.add_argument("overrides", nargs="*")

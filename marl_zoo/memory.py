@@ -1,26 +1,38 @@
 """How much memory there is, and refusing work that cannot fit before it is allocated."""
 
 import functools
-from pathlib import Path
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import psutil
 
 from marl_zoo.errors import InputError
 
 GB = 1e9
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+JOBS_AT_ONCE = "MARL_ZOO_JOBS_AT_ONCE"  # The variable in which a sweep tells its workers.
+_PROCESS = Path("/proc/self")
 
 
 @functools.cache
 def installed() -> int:
     """Bytes in this machine or container. Not what is free now: plans must be repeatable."""
     limits = [psutil.virtual_memory().total]
-    for name in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
+    with suppress(OSError, ValueError):  # Only Linux has control groups.
+        for path in _limit_files():
+            with suppress(OSError, ValueError):  # No file, or "max", means no limit.
+                limits.append(int(path.read_text()))
     return min(limits)
+
+
+def budget() -> float:
+    """This process's bytes by default: its share of half of the machine.
+
+    The ranks that one torchrun starts share that half, and so do a sweep's parallel jobs.
+    """
+    ranks = os.environ.get("LOCAL_WORLD_SIZE", "1") if "TORCHELASTIC_RUN_ID" in os.environ else "1"
+    return installed() / 2 / int(ranks) / int(os.environ.get(JOBS_AT_ONCE, "1"))
 
 
 def require_memory(what: str, needed: float, fix: str, limit: float | None = None) -> None:
@@ -30,3 +42,22 @@ def require_memory(what: str, needed: float, fix: str, limit: float | None = Non
             f"{what} needs about {needed / GB:,.3g} GB of memory, and the limit is "
             f"{limit / GB:,.3g} GB. {fix}"
         )
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of each above it, in versions 1 and 2."""
+    groups: dict[str, PurePosixPath] = {}
+    for line in (_PROCESS / "cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
+    for line in (_PROCESS / "mountinfo").read_text(errors="replace").splitlines():
+        _, _, _, root, mount, *_, kind, _, options = line.split(" ")
+        if kind == "cgroup2":
+            group, name = groups.get(""), "memory.max"
+        elif kind == "cgroup" and "memory" in options.split(","):
+            group, name = groups.get("memory"), "memory.limit_in_bytes"
+        else:
+            continue
+        # A container may have only its own part of the tree mounted.
+        own = group.relative_to(root) if group and group.is_relative_to(root) else PurePosixPath()
+        yield from (Path(mount, level, name) for level in (own, *own.parents))

@@ -13,6 +13,8 @@ import torch
 from support import ROOT, saved_theta
 
 import marl_zoo as mz
+from marl_zoo.runs import migrations, training
+from marl_zoo.runs.folder import RunFolder
 
 SAVED = ROOT / "tests/data/format_1"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -42,6 +44,53 @@ def test_a_finished_run_opens_whole(cli):
     assert len(Path("report/results.csv").read_text().splitlines()) == 2
 
 
+SAME_COMMAND = [
+    *("train", "env=supply", "graph.path=edges.csv", "graph.nodes_path=nodes.csv"),
+    *("scale.epochs=10", "evaluation.every=5", "evaluation.episodes=16"),
+    *("evaluation.fresh_episodes=16", "hydra.run.dir=run"),
+]
+
+
+@pytest.fixture
+def supply(cli, monkeypatch):
+    """The saved supply run. Its network files were not kept, so its own graph stands in."""
+    folder = RunFolder(Path(shutil.copytree(SAVED / "supply", "run")))
+    monkeypatch.setattr(training, "build_graph", lambda config: folder.graph())
+    return folder
+
+
+def test_the_same_train_command_resumes_it_and_it_stays_readable(cli, supply):
+    assert "Resuming at epoch 5" in cli(*SAME_COMMAND).out
+    assert saved_theta("run").tolist() == pytest.approx(EXPECTED["supply"]["theta"], abs=1e-3)
+    assert "already finished" in cli(*SAME_COMMAND).out
+    assert Path("run/config.yaml").read_bytes() == (SAVED / "supply/config.yaml").read_bytes()
+
+
+def test_a_default_that_has_changed_since_is_kept_unless_the_command_states_it(
+    cli, supply, monkeypatch
+):
+    config = Path("run/config.yaml")
+    config.write_text(config.read_text().replace("delta: 0.15", "delta: 0.25"))
+    monkeypatch.setattr(migrations, "NEW_DEFAULTS", (*migrations.NEW_DEFAULTS, "oracle.delta"))
+    assert "delta is 0.25 there and 0.3 here" in cli(*SAME_COMMAND, "oracle.delta=0.3").err
+    result = cli(*SAME_COMMAND)
+    assert (result.code, "keeps the defaults that it began with" in result.err) == (0, True)
+
+
+def test_only_format_1_configs_are_migrated(monkeypatch):
+    monkeypatch.setattr(migrations, "ADDED", {"search.pool": False, "seed": 9})
+    monkeypatch.setattr(migrations, "NEW_DEFAULTS", ("value",))
+    old = {"seed": 0, "value": {"_target_": "Local"}}
+    new = {"seed": 0, "value": {"_target_": "Auto", "hops": 4}, "search": {"pool": True}}
+    saved = migrations.upgrade(old, 1)
+    assert saved == old | {"search": {"pool": False}}
+    assert migrations.upgrade(old, 2) == old
+    assert migrations.with_earlier_defaults(new, saved, 1, []) == saved
+    assert migrations.with_earlier_defaults(new, saved, 1, ["value.hops", "search.pool"]) == new
+    assert migrations.with_earlier_defaults(new, saved, 2, []) == new
+    assert RunFolder(SAVED / "lqr").config()["search"] == {"pool": False}
+
+
 def resaved(data, **changes):
     out = io.BytesIO()
     torch.save(torch.load(io.BytesIO(data)) | changes, out)
@@ -61,10 +110,10 @@ def flipped(data):
         ("checkpoint.pt", lambda data: b"", "checkpoint.pt is truncated"),
         ("checkpoint.pt", flipped, "damaged"),
         ("checkpoint.pt", lambda data: resaved(data, record=Path("an object")), "not written by"),
-        ("checkpoint.pt", lambda data: resaved(data, format_version=2), "format version 2"),
+        ("checkpoint.pt", lambda data: resaved(data, format_version=3), "format version 3"),
         ("network.json", lambda data: data[:50], "network.json is truncated"),
         ("config.yaml", lambda data: data[:-90], "config.yaml is truncated"),
-        ("config.yaml", lambda data: data.replace(b"version: 1", b"version: 2"), "Upgrade"),
+        ("config.yaml", lambda data: data.replace(b"version: 1", b"version: 3"), "Upgrade"),
     ],
 )
 def test_damage_and_newer_formats_get_a_clear_message(cli, run, command, name, damage, words):

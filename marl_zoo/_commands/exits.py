@@ -4,9 +4,13 @@ import errno
 import functools
 import os
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from marl_zoo.errors import DivergedError, InputError, RankLostError
+from marl_zoo.runs import RunWarning
 
 EXPECTED = (InputError, DivergedError, RankLostError, OSError, MemoryError)
 _FIXES = {
@@ -26,13 +30,14 @@ def explain(error: BaseException) -> str:
     return str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
 
 
-def command(main: Callable[..., None]) -> Callable[..., None]:
+def command(main: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(main)
-    def guarded(*arguments: object) -> None:
+    def guarded(*arguments: object) -> Any:
         if hasattr(sys.stdout, "reconfigure"):  # A site's name must not fail a narrow console.
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            main(*arguments)
+            with _notes():
+                return main(*arguments)
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(141)
@@ -43,3 +48,19 @@ def command(main: Callable[..., None]) -> Callable[..., None]:
             sys.exit(130)
 
     return guarded
+
+
+@contextmanager
+def _notes() -> Iterator[None]:
+    """A warning about a run is printed as one line, without Python's file and line number."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is RunWarning:
+            print(f"note: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *where, **more)
+
+    with warnings.catch_warnings(action="always", category=RunWarning):
+        warnings.showwarning = show
+        yield

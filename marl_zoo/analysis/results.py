@@ -102,8 +102,9 @@ def _begin(path: Path) -> Result:
     folder = RunFolder(path)
     config = folder.config()
     with (path / NETWORK).open("rb") as file:
+        file.seek(file.read(32).find(b",") + 1)  # Past the format version.
         network = hashlib.file_digest(file, "sha256").hexdigest()
-    with folder._reading(CONFIG):
+    with folder.reading(CONFIG):
         if not all(config[group]["_target_"] for group in ("graph", "env", "oracle", "value")):
             raise ValueError("a choice is empty")
         return Result(path, flatten(config), int(config["seed"]), network)
@@ -117,12 +118,12 @@ def _finish(result: Result) -> Omission | None:
             return Omission("failed", str(path), _text(path / FAILURE))
         why = "It is still training, or was stopped: `marl-zoo resume` continues it."
         return Omission("unfinished", str(path), why)
-    with folder._reading(SUMMARY):
+    with folder.reading(SUMMARY):
         final, epochs = float(summary["final_return"]), summary["epochs"]
         result.agents = int(summary["agents"])
         if not np.isfinite(final):
             raise ValueError("the return is not finite")
-    with folder._reading(HISTORY):
+    with folder.reading(HISTORY):
         result.history = _history(path / HISTORY, epochs)
     result.final_return = final
     return None

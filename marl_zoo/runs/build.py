@@ -21,6 +21,7 @@ from marl_zoo.learning.values import Value
 from marl_zoo.locate import locate
 from marl_zoo.policies.base import Policy
 from marl_zoo.policies.module import ModulePolicy
+from marl_zoo.runs.floats import with_floats
 
 Config = dict[str, Any]
 _ACCEPTS: dict[Any, tuple[type, ...]] = {
@@ -134,7 +135,8 @@ def _target(config: Config, group: str) -> tuple[Any, Config]:
     if not isinstance(config[group], Mapping) or "_target_" not in config[group]:
         raise InputError(f"{group} must be one of the group's options, or have a _target_.")
     keys = dict(config[group])
-    return locate(keys.pop("_target_"), f"{group}._target_"), keys
+    target = locate(keys.pop("_target_"), f"{group}._target_")
+    return target, with_floats(target, keys)
 
 
 def _make(config: Config, group: str, kind: type | None, *first: Any) -> Any:

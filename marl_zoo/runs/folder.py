@@ -1,24 +1,24 @@
-"""The run folder, format version 1. docs/runs.md describes each file."""
+"""The run folder, format version 2. docs/runs.md describes each file."""
 
-import io
 import json
 import pickle
+import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
-import torch
 import yaml
 
 from marl_zoo.errors import InputError
 from marl_zoo.graphs import Graph
+from marl_zoo.runs import RunWarning, checkpoints, migrations, sources
 from marl_zoo.runs.build import Config
 from marl_zoo.runs.files import replacing, write_csv, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG, NETWORK, CHECKPOINT = "config.yaml", "network.json", "checkpoint.pt"
 SUMMARY, HISTORY, FAILURE = "summary.json", "history.csv", "failure.txt"
 FILES = (CONFIG, NETWORK, CHECKPOINT, SUMMARY, HISTORY, FAILURE)
@@ -35,6 +35,7 @@ _FREE_TO_CHANGE = {
 }
 _DAMAGE = (
     ValueError,
+    AttributeError,
     KeyError,
     TypeError,
     RuntimeError,
@@ -45,29 +46,62 @@ _DAMAGE = (
 )
 
 
+class _Header(NamedTuple):
+    """What config.yaml holds."""
+
+    version: int
+    config: Config
+    code: sources.Fingerprints | None
+
+
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
     def config(self) -> Config:
-        if not (self.path / CONFIG).is_file():
-            inside = next(self.path.glob(f"*/{CONFIG}"), None)
-            hint = f" It holds runs, such as {inside.parent}." if inside else ""
-            problem = f"has no {CONFIG}" if self.path.is_dir() else "is not a folder"
-            raise InputError(f"{self.path} is not a run: it {problem}.{hint}")
-        return self._read(CONFIG, _load_yaml, "scale", "env", "policy", "seed")
+        """The settings, as today's version would state them."""
+        return self._header().config
+
+    def code(self) -> sources.Fingerprints | None:
+        """The user's own code as it was when the run began. Format 1 kept no record of it."""
+        return self._header().code
+
+    def as_begun(self, config: Config, stated: Collection[str]) -> Config:
+        """A command's config, with the defaults under which an older run here began."""
+        try:
+            saved = self._header()
+        except (InputError, OSError):  # There is no run, or `claim` will say what is wrong.
+            return config
+        begun = migrations.with_earlier_defaults(config, saved.config, saved.version, stated)
+        if (changes := _changes(begun, config)) and not _changes(saved.config, begun):
+            _warn(f"{self.path} keeps the defaults that it began with: {'; '.join(changes)}.")
+        return begun
 
     def graph(self) -> Graph:
         if not (self.path / NETWORK).exists():
             raise InputError(f"{self.path} has no {NETWORK}. Run its train command again.")
         tables = self._read(NETWORK, json.loads)
-        with self._reading(NETWORK):
+        with self.reading(NETWORK):
             return Graph.from_tables(tables)
 
     def checkpoint(self) -> dict[str, Any] | None:
+        """Warns if the user's code is no longer the code that this was trained with."""
         if not (self.path / CHECKPOINT).exists():
             return None
-        return self._read(CHECKPOINT, _load_tensors, "trainer", "record")
+        if edited := self._edited_code():
+            _warn(
+                f"The code in {edited} has changed since {self.path} began. The run is opened "
+                "with the present code, so its saved results may no longer hold."
+            )
+        try:
+            return self._read(CHECKPOINT, checkpoints.decode, "trainer", "record")
+        except checkpoints.ForeignObjectError as error:
+            raise InputError(
+                f"{self.path / CHECKPOINT} is whole, but holds {error}, and only tensors and plain "
+                "data are loaded. That is the state of your own optimiser or oracle, or the file "
+                "was not written by marl_zoo. If you trust it, torch.load(..., weights_only=False) "
+                "reads it."
+            ) from error
 
     def summary(self) -> dict[str, Any] | None:
         """Present once the run has finished."""
@@ -100,14 +134,21 @@ class RunFolder:
                 self.graph().to_tables()
             ) != network:
                 changes.append("the graph differs")
+            if not changes and (edited := self._edited_code()):
+                raise InputError(
+                    f"{self.path} holds a run of other code: {edited} changed since it began. "
+                    f"{elsewhere} `marl-zoo resume` opens it with the present code."
+                )
             if changes:
                 raise InputError(
                     f"{self.path} holds another run: {'; '.join(changes[:4])}. {elsewhere}"
                 )
+            if self.code() is None and _own_code(config):
+                _warn(f"{self.path} has no record of your code, so an edit would go unnoticed.")
         elif taken := [name for name in FILES if (self.path / name).exists()]:
             raise InputError(f"{self.path} already has a {taken[0]}, but no run. {elsewhere}")
         else:
-            content = {"format_version": FORMAT_VERSION, **config}
+            content = {"format_version": FORMAT_VERSION, **config, "code": _own_code(config)}
             write_text(
                 self.path / CONFIG, yaml.safe_dump(content, sort_keys=False, explicit_end=True)
             )
@@ -115,10 +156,10 @@ class RunFolder:
             write_text(self.path / NETWORK, network)
 
     def save_checkpoint(self, trainer: dict[str, Any], record: dict[str, Any]) -> None:
-        data = io.BytesIO()  # torch reports a failed write of its own with no errno.
-        torch.save({"format_version": FORMAT_VERSION, "trainer": trainer, "record": record}, data)
+        content = {"format_version": FORMAT_VERSION, "trainer": trainer, "record": record}
+        data = checkpoints.encode(content)  # torch reports a failed write of its own with no errno.
         with replacing(self.path / CHECKPOINT) as file:
-            file.write(data.getbuffer())
+            file.write(data)
         write_csv(self.path / HISTORY, record["columns"], record["history"])
 
     def save_summary(self, summary: dict[str, Any]) -> None:
@@ -130,22 +171,42 @@ class RunFolder:
         else:
             write_text(self.path / FAILURE, message + "\n")
 
+    def _header(self) -> _Header:
+        if not (self.path / CONFIG).is_file():
+            inside = next(self.path.glob(f"*/{CONFIG}"), None)
+            hint = f" It holds runs, such as {inside.parent}." if inside else ""
+            problem = f"has no {CONFIG}" if self.path.is_dir() else "is not a folder"
+            raise InputError(f"{self.path} is not a run: it {problem}.{hint}")
+        with self.reading(CONFIG):
+            version, config = self._versioned(CONFIG, _load_yaml, "scale", "env", "policy", "seed")
+            code = None if version == 1 else {g: dict(m) for g, m in config.pop("code").items()}
+            return _Header(version, migrations.upgrade(config, version), code)
+
+    def _edited_code(self) -> str:
+        _, config, code = self._header()
+        return "" if code is None else ", ".join(sources.edited(code, _own_code(config)))
+
     def _read(self, name: str, parse: Callable[[bytes], Any], *required: str) -> dict[str, Any]:
-        with self._reading(name):
-            content = parse((self.path / name).read_bytes())
-            version = content["format_version"]
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.path / name} has format version {version}, and this marl_zoo reads up "
-                    f"to {FORMAT_VERSION}. Upgrade marl_zoo to open it."
-                )
-            for key in required:
-                content[key]
-            del content["format_version"]
-            return content
+        with self.reading(name):
+            return self._versioned(name, parse, *required)[1]
+
+    def _versioned(
+        self, name: str, parse: Callable[[bytes], Any], *required: str
+    ) -> tuple[int, dict[str, Any]]:
+        """Each file has its own version: resuming an older run leaves its config as it is."""
+        content = parse((self.path / name).read_bytes())
+        if (version := content.pop("format_version")) > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path / name} has format version {version}, and this marl_zoo reads up "
+                f"to {FORMAT_VERSION}. Upgrade marl_zoo to open it."
+            )
+        for key in required:
+            content[key]
+        return version, content
 
     @contextmanager
-    def _reading(self, name: str) -> Iterator[None]:
+    def reading(self, name: str) -> Iterator[None]:
+        """Around code that takes that file's content apart."""
         try:
             yield
         except InputError:
@@ -187,10 +248,13 @@ def _load_yaml(data: bytes) -> Any:
     return config
 
 
-def _load_tensors(data: bytes) -> Any:
-    if zipfile.ZipFile(io.BytesIO(data)).testzip():
-        raise ValueError("a checksum is wrong")
-    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+def _own_code(config: Config) -> sources.Fingerprints:
+    """The graph is saved whole, so the code that made it no longer matters."""
+    return sources.fingerprints({group: keys for group, keys in config.items() if group != "graph"})
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RunWarning, stacklevel=4)
 
 
 def _versioned_json(content: dict[str, Any], indent: int | None = None) -> str:

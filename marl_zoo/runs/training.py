@@ -15,7 +15,7 @@ from torch import Tensor
 from marl_zoo.errors import DivergedError, require_count, require_number
 from marl_zoo.kernels.launch import on_compile
 from marl_zoo.learning.trainer import Trainer
-from marl_zoo.runs import progress
+from marl_zoo.runs import checkpoints, progress
 from marl_zoo.runs.board import Board
 from marl_zoo.runs.build import Config, build_graph, build_trainer
 from marl_zoo.runs.comparison import compare
@@ -87,6 +87,10 @@ class _Job:
                 started = time.perf_counter()
                 gradient = trainer.step()
                 self.record.saved["train_seconds"] += time.perf_counter() - started
+                if (
+                    trainer.epoch == 1
+                ):  # Only now has an optimiser any state that a save may refuse.
+                    checkpoints.storable(trainer.state_dict(), "trainer")
                 if self.outputs:
                     self.outputs[1].advance()
                 if trainer.epoch % self.record.every == 0 or trainer.epoch == trainer.epochs:

@@ -29,7 +29,7 @@ def test_the_main_job_learns_and_says_what_to_do_next(cli):
     result = cli("train", "oracle=two_point", "graph=nine")
     (folder,) = Path("outputs").iterdir()
     summary = json.loads((folder / "summary.json").read_text())
-    counts = {"format_version": 1, "agents": 9, "edges": 12, "clusters": 4, "epochs": 300}
+    counts = {"format_version": 2, "agents": 9, "edges": 12, "clusters": 4, "epochs": 300}
     assert summary.items() >= (counts | {"rollouts": 300 * 16 * 2}).items()
     assert summary["initial_return"] == pytest.approx(-3.37, abs=0.03)
     assert summary["final_return"] >= -1.92
@@ -252,7 +252,7 @@ def test_a_sweep_outlives_a_failed_job_and_lists_it(cli, tmp_path, launcher):
 def test_a_missing_launcher_names_the_install_command():
     from hydra.errors import MissingConfigException
 
-    from marl_zoo._commands.config import explained
+    from marl_zoo._commands.wording import explained
 
     with pytest.raises(mz.InputError, match=r"pip install '\.\[joblib\]'"), explained():
         raise MissingConfigException("", "hydra/launcher/joblib", ["basic"])

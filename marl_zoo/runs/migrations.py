@@ -1,0 +1,45 @@
+"""Bringing a format 1 config up to date, so that its run goes on as it began."""
+
+import copy
+from collections.abc import Collection
+from typing import Any
+
+from marl_zoo.runs.build import Config
+
+# Keys that format 1 lacks, each with the value that behaves as format 1 did: {"a.b": False}.
+ADDED: dict[str, Any] = {}
+# Keys ("oracle.delta") and whole groups ("value") whose default is no longer format 1's.
+NEW_DEFAULTS: tuple[str, ...] = ()
+
+
+def upgrade(config: Config, version: int) -> Config:
+    """A saved config as today's version would state it."""
+    config = copy.deepcopy(config)
+    if version == 1:
+        for key, value in ADDED.items():
+            holder, name = _place(config, key)
+            holder.setdefault(name, copy.deepcopy(value))
+    return config
+
+
+def with_earlier_defaults(
+    config: Config, saved: Config, version: int, stated: Collection[str]
+) -> Config:
+    """What a command meant when the `saved` run began. `stated` are the keys that it sets."""
+    config, saved = copy.deepcopy((config, saved))
+    if version == 1:
+        for key in (*ADDED, *NEW_DEFAULTS):
+            if not any(f"{typed}.".startswith(f"{key}.") for typed in stated):
+                (holder, name), (earlier, _) = _place(config, key), _place(saved, key)
+                if name in earlier:
+                    holder[name] = earlier[name]
+                else:
+                    holder.pop(name, None)
+    return config
+
+
+def _place(config: Config, key: str) -> tuple[Config, str]:
+    *groups, name = key.split(".")
+    for group in groups:
+        config = config.setdefault(group, {})
+    return config, name
