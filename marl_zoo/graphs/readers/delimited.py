@@ -3,7 +3,7 @@
 import ast
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 from marl_zoo.errors import InputError
@@ -16,19 +16,32 @@ _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SPACED = re.compile(r"\S+ +\S+ +(\{.*\}|\d+,\d+)")
 _DICT = re.compile(r"\s*(\S+) +(\S+) +(\{.*\})\s*")
 
+IsHeader = Callable[[list[str], str], bool]
+
 
 def split_rows(text: str, listing: Listing, *, edges: bool) -> list[Row]:
+    def is_header(cells: list[str], delimiter: str) -> bool:
+        if edges:
+            return is_edge_header(cells)
+        canonical = listing.vocabulary.canonical
+        return any(canonical(c) or (delimiter != " " and is_name_heading(c)) for c in cells)
+
     lines = text.split("\n")
+    choose_delimiter(lines, listing, is_header, spaced=edges)
+    if listing.delimiter == " " and (rows := _dict_rows(lines, listing)):
+        return rows
+    return list(delimited_rows(lines, listing))
+
+
+def choose_delimiter(lines: list[str], listing: Listing, is_header: IsHeader, spaced: bool) -> None:
+    """Sets `listing.delimiter`. `spaced`: whether spaces often part such a table's cells."""
     if declared := re.fullmatch(r'"?sep=([^\w"])"?[,;\s]*', lines[0], re.IGNORECASE):
         listing.delimiter, lines[0] = declared[1], ""
     else:
-        listing.delimiter = _find_delimiter(lines, listing, edges)
-    if listing.delimiter == " " and (rows := _dict_rows(lines, listing)):
-        return rows
-    return list(_rows(lines, listing.delimiter, listing))
+        listing.delimiter = _find_delimiter(lines, listing, is_header, spaced)
 
 
-def _find_delimiter(lines: list[str], listing: Listing, edges: bool) -> str:
+def _find_delimiter(lines: list[str], listing: Listing, is_header: IsHeader, spaced: bool) -> str:
     """The delimiter that reveals a header, or else the one that splits the most lines."""
     written = (line for line in lines if line.strip(" \t,;"))
     data = (line for line in written if not line.lstrip().startswith(("# ", "% ")))
@@ -42,31 +55,30 @@ def _find_delimiter(lines: list[str], listing: Listing, edges: bool) -> str:
         rows: list[Row] = []
         for line in sample:
             try:
-                rows += _rows([line], delimiter, listing)
+                rows += delimited_rows([line], Listing("", delimiter=delimiter))
             except InputError:
                 continue
         split = [cells[:100] for _, cells in rows if filled(cells) > 1]
-        if edges:
-            header = any(is_edge_header(cells) for cells in split)
-        else:
-            heads = (cell for cells in split for cell in cells)
-            canonical = listing.vocabulary.canonical
-            header = any(canonical(c) or (delimiter != " " and is_name_heading(c)) for c in heads)
-        if delimiter == " " and not header and (named or not edges):
+        header = any(is_header(cells, delimiter) for cells in split)
+        if delimiter == " " and not header and (named or not spaced):
             # Spaces here are more likely to be inside names, so any other delimiter comes first.
-            return False, edges and bool(split)
+            return False, spaced and bool(split)
         return header, min(len(split), 2) if header and delimiter == " " else len(split)
 
     return max("\t;,| ", key=merit)
 
 
-def _rows(lines: list[str], delimiter: str, listing: Listing) -> Iterator[Row]:
-    numbered = enumerate(lines, 1)
+def delimited_rows(
+    lines: Iterable[str], listing: Listing, first: int = 1, spare: Iterable[str] = ()
+) -> Iterator[Row]:
+    """The rows that start in `lines`, numbered from `first`. An open quote draws on `spare`."""
+    numbered, delimiter = enumerate(lines, first), listing.delimiter or " "
 
     def continued(number: int, line: str) -> Iterator[str]:
         # The csv module asks for another line only while a quote is open.
         yield line + "\n"
         yield from (more + "\n" for _, more in numbered)
+        yield from (more + "\n" for more in spare)
         raise listing.error(number, "a quote is opened here and never closed.")
 
     for number, line in numbered:

@@ -1,31 +1,34 @@
 """Chooses the reader for a file."""
 
-import gc
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
 
-from marl_zoo.errors import InputError
 from marl_zoo.graphs.readers.build import build
 from marl_zoo.graphs.readers.delimited import split_rows
 from marl_zoo.graphs.readers.dot import read_dot
+from marl_zoo.graphs.readers.files import (
+    WORKBOOKS,
+    as_path,
+    collector_paused,
+    decimal_mark,
+    open_file,
+)
 from marl_zoo.graphs.readers.gml import read_gml
 from marl_zoo.graphs.readers.graphml import read_graphml
+from marl_zoo.graphs.readers.headers import is_edge_header, is_node_header
 from marl_zoo.graphs.readers.listing import Listing, show, some
 from marl_zoo.graphs.readers.node_link import read_node_link
 from marl_zoo.graphs.readers.pajek import read_pajek
 from marl_zoo.graphs.readers.tables import read_edge_table, read_node_table
-from marl_zoo.graphs.readers.text import decode, read_bytes
 from marl_zoo.graphs.readers.vocabulary import Vocabulary
 from marl_zoo.graphs.readers.workbook import Workbook
 
 _NO_COLUMNS = Vocabulary(checks="never")
 _TABLES = (".csv", ".tsv", ".tab", ".txt", ".edges", ".edgelist", ".el", ".dat", "")
-_WORKBOOKS = (".xlsx", ".xlsm")
 # Each reader with its extensions, and how a file starts that gives it away under another one.
 _READERS = [
     (read_graphml, (".graphml", ".xml"), r"<\?xml|<graphml"),
@@ -36,19 +39,7 @@ _READERS = [
 ]
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Reading makes millions of containers and no garbage, so collecting only costs time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_collector_paused()
+@collector_paused()
 def read_graph(
     path: str | os.PathLike,
     nodes_path: str | os.PathLike | None = None,
@@ -58,19 +49,17 @@ def read_graph(
     vocabulary: Vocabulary = _NO_COLUMNS,
 ) -> nx.DiGraph:
     """`marl_zoo.read_graph`, for the columns in `vocabulary`."""
-    decimal = _decimal_mark(decimal)
-    # A command line hands over encoding=1252 as a number.
-    encoding = None if encoding is None else str(encoding)
-    file, nodes_file = _as_path(path), None if nodes_path is None else _as_path(nodes_path)
-    listing, content = _open(file, encoding, vocabulary)
+    decimal = decimal_mark(decimal)
+    file, nodes_file = as_path(path), None if nodes_path is None else as_path(nodes_path)
+    listing, content = open_file(file, encoding, vocabulary)
     table = None
     if isinstance(content, Workbook):
         if nodes_file is not None and nodes_file.absolute() == file.absolute():
             nodes_file = None
-        rows, listing = content.take("edge")
+        rows, listing = content.take("edges", is_edge_header)
         read_edge_table(rows, listing)
-        if nodes_file is None and content.candidates("node"):
-            rows, table = content.take("node")
+        if nodes_file is None and content.candidates("nodes", partial(is_node_header, vocabulary)):
+            rows, table = content.take("nodes", partial(is_node_header, vocabulary))
             read_node_table(rows, table, listing.names())
         listing.notes += content.notes()
     else:
@@ -87,32 +76,7 @@ def read_sites(
     path: Path, known: set[str], encoding: str | None, decimal: str | None, vocabulary: Vocabulary
 ) -> nx.DiGraph:
     """A node table on its own, as a graph with no edges. `known` helps to find the names."""
-    return build(_read_nodes(path, encoding, known, vocabulary), None, _decimal_mark(decimal))
-
-
-def _decimal_mark(given: str | None) -> str | None:
-    mark = {"point": ".", "dot": ".", "comma": ","}.get(str(given), given)
-    if mark not in (None, ".", ","):
-        raise InputError(f"decimal= must be '.' (or point) or ',' (or comma), not {given!r}.")
-    return mark
-
-
-def _as_path(path: str | os.PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike) or not str(path).strip():
-        raise InputError(f"Expected the path of a network file, not {path!r}.")
-    # Unlike Path.expanduser, this leaves a name such as ~$edges.xlsx alone.
-    return Path(os.path.expanduser(path))  # noqa: PTH111
-
-
-def _open(
-    path: Path, encoding: str | None, vocabulary: Vocabulary
-) -> tuple[Listing, Workbook | str]:
-    data, listing = read_bytes(path), Listing(path.name, vocabulary)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise listing.error(None, "this is an old or password-protected workbook. Save it as xlsx.")
-    if data.startswith(b"PK\x03\x04") or (data and path.suffix.lower() in _WORKBOOKS):
-        return listing, Workbook(data, listing)
-    return listing, decode(data, encoding, listing)
+    return build(_read_nodes(path, encoding, known, vocabulary), None, decimal_mark(decimal))
 
 
 def _read_text(text: str, suffix: str, listing: Listing) -> None:
@@ -124,16 +88,16 @@ def _read_text(text: str, suffix: str, listing: Listing) -> None:
     elif suffix in _TABLES:
         read_edge_table(split_rows(text, listing, edges=True), listing)
     else:
-        known = [*_TABLES[:4], _WORKBOOKS[0], *(suffixes[0] for _, suffixes, _ in _READERS)]
+        known = [*_TABLES[:4], WORKBOOKS[0], *(suffixes[0] for _, suffixes, _ in _READERS)]
         raise listing.error(None, f"unknown format {suffix}. Use one of {', '.join(known)}.")
 
 
 def _read_nodes(
     path: Path, encoding: str | None, sites: set[str], vocabulary: Vocabulary
 ) -> Listing:
-    table, content = _open(path, encoding, vocabulary)
+    table, content = open_file(path, encoding, vocabulary)
     if isinstance(content, Workbook):
-        rows, table = content.take("node")
+        rows, table = content.take("nodes", partial(is_node_header, vocabulary))
         table.notes += content.notes()
     elif any(path.suffix.lower() in suffixes for _, suffixes, _ in _READERS):
         raise table.error(None, "the nodes must be a table. Save them as CSV, TSV or xlsx.")

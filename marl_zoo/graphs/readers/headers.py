@@ -19,6 +19,15 @@ _LOOSE_PAIRS = [
     *(("sender", "receiver"), ("supplier", "customer"), ("source", "sink"), ("von", "nach")),
 ]
 _NAME = re.compile("((node|site|vertex|agent|location|facility|warehouse)s?)?(id|name)?|label")
+_CODE = "(id|name|no|nr|nbr|num|number|nummer|code|key|description|desc)?"
+SITE = (
+    "(site|node|store|shop|location|loc|warehouse|branch|outlet|facility|plant|depot|dc|customer"
+    f"|filiale|standort|lager|tienda|magasin){_CODE}"
+)
+PRODUCT = (
+    "(product|sku|item|article|material|part|upc|ean|gtin|stockcode|artikel|produkt|producto|produit)"
+    + _CODE
+)
 
 
 def end_columns(cells: Iterable[str]) -> tuple[list[int], list[int]]:
@@ -47,6 +56,10 @@ def loose_end_columns(cells: list[str]) -> tuple[int, int] | None:
 def is_name_heading(cell: str) -> bool:
     word = squash(cell)
     return bool(word and _NAME.fullmatch(word))
+
+
+def is_node_header(vocabulary: Vocabulary, cells: list[str]) -> bool:
+    return node_heading_count(cells, vocabulary) > 1 and not is_edge_header(cells)
 
 
 def node_heading_count(cells: list[str], vocabulary: Vocabulary, sites: Container[str] = ()) -> int:

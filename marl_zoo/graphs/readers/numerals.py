@@ -22,6 +22,9 @@ _WRITTEN = {
 _BARE = {
     mark: str.maketrans(mark + "\u2212", ".-", other + _SPACERS) for mark, other in (".,", ",.")
 }
+_MISSING = {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "(null)", "\\n", "none", "-", "\u2013"}
+# Accounts put a negative number in brackets, and ERP systems put its sign last.
+_NEGATIVE = re.compile(r"\(([\d.,][^()]*)\)|([\d.,].*)-")
 
 
 class Exact(str):
@@ -30,10 +33,21 @@ class Exact(str):
 
 def read_with(text: str, mark: str) -> float | None:
     """The value of `text` if `mark` is the decimal mark and the other one groups thousands."""
+    if negative := _NEGATIVE.fullmatch(text):
+        text = "-" + (negative[1] or negative[2])
     if not _WRITTEN[mark].fullmatch(text.replace("\u2212", "-")):
         return None
     bare = text.translate(_BARE[mark])
     return float(bare) if PLAIN.fullmatch(bare) else None
+
+
+def is_number(cell: str) -> bool:
+    return cell.isdigit() or cell == "inf" or any(read_with(cell, m) is not None for m in ".,")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether `cell` is blank, or is what some program writes for a blank number."""
+    return cell.strip().casefold() in _MISSING
 
 
 class Numerals:

@@ -1,15 +1,26 @@
 """Rows of cells, and which of them are comments."""
 
 import re
+from collections.abc import Container, Iterable
 
 from marl_zoo.graphs.readers import headers
 from marl_zoo.graphs.readers.headers import HEADER_ROWS
 from marl_zoo.graphs.readers.listing import Listing, show, some
+from marl_zoo.graphs.readers.numerals import is_number
 
 # A line or row number, and its cells without surrounding spaces.
 Row = tuple[int, list[str]]
 
 SHEET_ERRORS = {"#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!", "#NUM!", "#NULL!"}
+TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|gesamtergebnis|zwischensumme):?",
+    re.IGNORECASE,
+)
+# A ruler, a Markdown fence, or the count of rows with which a database signs off.
+DECORATION = re.compile(
+    r"[-=_*~+:|\u2500-\u257f ]{2,}|(```|~~~)\w*|[(\[]?\d+ rows?\b[\w ().]*[)\]]?", re.IGNORECASE
+)
+_UNIT = re.compile(r"|-|\(.*\)|\[.*\]|units?:?|text|string", re.IGNORECASE)
 
 
 class Quoted(str):
@@ -18,6 +29,24 @@ class Quoted(str):
 
 def filled(cells: list[str]) -> int:
     return len(cells) - cells.count("")
+
+
+def is_decoration(cells: list[str]) -> bool:
+    """Whether a row only frames the table."""
+    return all(DECORATION.fullmatch(cell) for cell in cells if cell)
+
+
+def is_total(cell: str, names: Container[str]) -> bool:
+    """Whether `cell` is no name but "Total", or a name and "Total", as a pivot table has it."""
+    name, _, last = cell.rpartition(" ")
+    subtotal = name in names and TOTAL.fullmatch(last)
+    return cell not in names and bool(subtotal or TOTAL.fullmatch(cell))
+
+
+def is_units(cells: list[str], keys: Iterable[int]) -> bool:
+    """Whether the row under a header has neither a number nor, in the columns `keys`, a name."""
+    named = any(not _UNIT.fullmatch(cells[i]) for i in keys if i < len(cells))
+    return not named and not any(map(is_number, cells))
 
 
 def without_comments(rows: list[Row], listing: Listing, sites: set[str], edges: bool) -> list[Row]:

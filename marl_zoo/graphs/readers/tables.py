@@ -8,7 +8,7 @@ from marl_zoo.graphs.headings import near_miss
 from marl_zoo.graphs.readers import headers
 from marl_zoo.graphs.readers.headers import HEADER_ROWS
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Attributes, Listing, counted, show, some
-from marl_zoo.graphs.readers.numerals import read_with
+from marl_zoo.graphs.readers.numerals import is_number
 from marl_zoo.graphs.readers.rows import SHEET_ERRORS, Row, filled, without_comments
 from marl_zoo.graphs.readers.text import site_name
 
@@ -101,7 +101,7 @@ def _missing_header(rows: list[Row], top: int, listing: Listing) -> Row:
 
     def text_above_numbers(i: int) -> bool:
         below = [cells[i] for cells in rest if i < len(cells) and cells[i]]
-        return bool(below) and not _is_number(first[i]) and all(map(_is_number, below))
+        return bool(below) and not is_number(first[i]) and all(map(is_number, below))
 
     canonical, names = listing.vocabulary.canonical, listing.vocabulary.names("edge")
     if any(canonical(cell) or near_miss(cell, names) for cell in first[2:100]) or (
@@ -123,7 +123,7 @@ def _missing_header(rows: list[Row], top: int, listing: Listing) -> Row:
         )
     if listing.delimiter == " ":
         for number, cells in rows:
-            if len(cells) not in (1, len(first)) or not all(map(_is_number, cells[2:])):
+            if len(cells) not in (1, len(first)) or not all(map(is_number, cells[2:])):
                 raise listing.error(
                     number,
                     "expected two names, then as many numbers as on the other lines. "
@@ -211,7 +211,3 @@ def _stands_apart(rows: list[Row], a: int, b: int) -> bool:
 
 def _width_changes(rows: list[Row], i: int) -> bool:
     return i + 1 < len(rows) and len(rows[i + 1][1]) != len(rows[i][1])
-
-
-def _is_number(cell: str) -> bool:
-    return cell.isdigit() or cell == "inf" or any(read_with(cell, m) is not None for m in ".,")

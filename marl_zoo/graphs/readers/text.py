@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from marl_zoo.errors import InputError, suggest
-from marl_zoo.graphs.readers.listing import MAX_BYTES, MAX_RECORDS, Listing, Place, show
+from marl_zoo.graphs.readers.listing import Listing, Place, show
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -25,17 +25,17 @@ _NOT_TEXT = "this is not a text file or an xlsx workbook. Unpack it, or save it 
 _SET_ENCODING = "Save it as UTF-8, or name its encoding, as in encoding=cp1251."
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int) -> bytes:
     try:
         if path.is_dir():
-            raise InputError(f"{path} is a folder. Name the file in it that holds the network.")
+            raise InputError(f"{path} is a folder. Name a file in it.")
         if not path.exists():
             beside = (other.name for other in path.parent.glob("*"))
             raise InputError(f"{path.absolute()} does not exist.{suggest(path.name, beside)}")
         if not path.is_file():
-            raise InputError(f"{path} is not a regular file. Save the network to one.")
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB.")
+            raise InputError(f"{path} is not a regular file. Save the data to one.")
+        if path.stat().st_size > most:
+            raise InputError(f"{path} is larger than the limit of {most >> 20:,} MiB.")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
@@ -64,9 +64,8 @@ def decode(data: bytes, encoding: str | None, listing: Listing) -> str:
             raise listing.error(None, _NOT_TEXT)
         line = text.count("\n", 0, control.start()) + 1
         raise listing.error(line, f"a control character, {control[0]!r}, is no text. Remove it.")
-    if not text.strip():
+    if not text or text.isspace():
         raise listing.error(None, "the file is empty.")
-    listing.limit(None, text.count("\n"), MAX_RECORDS, "lines")
     return text
 
 
@@ -96,11 +95,15 @@ def _assume_western(data: bytes, line: int, listing: Listing) -> str:
     return text
 
 
-def site_name(text: str, listing: Listing, place: Place) -> str:
+def tidy_name(text: str) -> str:
     """`text` without stray spaces, in the one Unicode form that lets two files agree on it."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_LOOKALIKES))
-    name = text.strip()
+    return text.strip()
+
+
+def site_name(text: str, listing: Listing, place: Place) -> str:
+    name = tidy_name(text)
     if not name:
         raise listing.error(place, "a site's name is blank. Fill it in, or delete the entry.")
     if not name.isprintable() and _UNFIT_FOR_NAME.search(name):

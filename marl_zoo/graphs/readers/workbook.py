@@ -1,14 +1,15 @@
-"""xlsx workbooks: finds the sheet of edges and the sheet of nodes, and reads their cells."""
+"""xlsx workbooks: reads their cells, and finds the sheet that holds a table."""
 
 import io
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 from marl_zoo.errors import InputError
 from marl_zoo.graphs.headings import squash
-from marl_zoo.graphs.readers import headers
+from marl_zoo.graphs.readers.headers import HEADER_ROWS
 from marl_zoo.graphs.readers.listing import Listing, show, some
 from marl_zoo.graphs.readers.numerals import Exact
 from marl_zoo.graphs.readers.rows import Row
@@ -16,7 +17,11 @@ from marl_zoo.graphs.readers.rows import Row
 MAX_UNPACKED_BYTES = 64 * 2**20
 MAX_CELLS = 5_000_000
 
-_TITLES = {"edge": "(edge|link|arc|route|lane)s?", "node": "(node|site|location)s?|vertices"}
+_TITLES = {
+    "edges": "(edge|link|arc|route|lane)s?",
+    "nodes": "(node|site|location)s?|vertices",
+    "sales": "(sales|demand)(history)?|history",
+}
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+(\d+):[A-Z]+(?!\2")\d+)"')
 
 
@@ -92,26 +97,22 @@ class Workbook:
         self.file.limit(None, len(rows) * right, MAX_CELLS, "cells, counting blank ones")
         return [(number, cells[left:] + [""] * (right - len(cells))) for number, cells in rows]
 
-    def candidates(self, kind: str) -> list[str]:
-        """The sheets that may hold the edges or the nodes, by title or else by header."""
-        is_header = headers.is_edge_header if kind == "edge" else self._is_node_header
-        return [title for title in self.sheets if re.fullmatch(_TITLES[kind], squash(title))] or [
+    def candidates(self, kind: str, is_header: Callable[[list[str]], bool]) -> list[str]:
+        """The sheets that may hold a kind of table, by title or else by header."""
+        titles = _TITLES.get(kind, squash(kind))
+        return [title for title in self.sheets if re.fullmatch(titles, squash(title))] or [
             title
             for title, rows in self.sheets.items()
-            if any(is_header(cells) for _, cells in rows[: headers.HEADER_ROWS])
+            if any(is_header(cells) for _, cells in rows[:HEADER_ROWS])
         ]
 
-    def _is_node_header(self, cells: list[str]) -> bool:
-        count = headers.node_heading_count(cells, self.file.vocabulary)
-        return count > 1 and not headers.is_edge_header(cells)
-
-    def take(self, kind: str) -> tuple[list[Row], Listing]:
-        found = self.candidates(kind) or list(self.sheets)
+    def take(self, kind: str, is_header: Callable[[list[str]], bool]) -> tuple[list[Row], Listing]:
+        found = self.candidates(kind, is_header) or list(self.sheets)
         if len(found) > 1:
             raise self.file.error(
                 None,
-                f"the {kind}s could be on any of the sheets {some(map(show, found))}. "
-                f"Call the right one '{kind}s'.",
+                f"the {kind} could be on any of the sheets {some(map(show, found))}. "
+                f"Call the right one '{kind}'.",
             )
         listing = Listing(
             f"{self.file.name} [{found[0]}]", self.file.vocabulary, unit="row", delimiter=""
