@@ -124,13 +124,13 @@ def pgpe(env: mz.Warehouse, epochs: int, optimizer: str, step: float, spread: fl
 
     logging.getLogger("evotorch").setLevel(logging.WARNING)
     policy = mz.RBF(env)
-    rollouts, generations = mz.Trainer(env, policy)._rollouts, iter(range(epochs + 1))
+    rollouts, generations = mz.Trainer(env, policy).rollouts, iter(range(epochs + 1))
 
     def returns(population: torch.Tensor) -> torch.Tensor:
         noise = mz.Noise(env.graph, 0, Stream.ENVIRONMENT, next(generations), range(DIRECTIONS), 2)
         plus, minus = population[0::2], population[1::2]
         policy.theta.data = (plus[0] + minus[0]) / 2
-        u = ((plus - minus) / 2).T.contiguous().numpy()
+        u = ((plus - minus) / 2).T.contiguous().numpy()[None]
         return rollouts.run(u, [1, -1], noise, False)[0].sum(0).view(2, -1).T.flatten()
 
     size = len(policy.theta)

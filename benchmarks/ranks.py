@@ -28,7 +28,8 @@ def ring(agents: int) -> list[str]:
 
 def trainer(world: World, overrides: list[str]) -> mz.Trainer:
     config = compose(overrides)
-    result = build_trainer(config, world.part_of(world.from_main(lambda: build_graph(config))))
+    result = build_trainer(config, world.from_main(lambda: build_graph(config)))
+    world.adopt(result)
     result.step()
     return result
 
@@ -58,7 +59,7 @@ def loopback_bytes() -> int:
 
 def resources(world: World, overrides: list[str]) -> dict[str, float]:
     run = trainer(world, overrides)
-    sent = getattr(run.env.graph, "sent", {})
+    sent = getattr(run.rollouts.team, "sent", {})
     sent.update(dict.fromkeys(sent, 0))
     world.sum(np.zeros(1))
     wire = loopback_bytes()

@@ -60,7 +60,7 @@ def gap_closed(env: mz.Warehouse, theta: np.ndarray | torch.Tensor) -> float:
     """The share of the way from the even split to "keep"."""
     policy, noise = mz.RBF(env), mz.Noise(env.graph, 0, Stream.FRESH, 0, range(32))
     policy.theta.data = torch.as_tensor(theta).flatten().clone()
-    learned = float(mz.Trainer(env, policy)._rollouts.returns(noise).sum())
+    learned = float(mz.Trainer(env, policy).rollouts.returns(noise).sum())
     keep, even = (float(rollout(env, rule, noise).sum()) for rule in env.baselines().values())
     return (learned - even) / (keep - even)
 

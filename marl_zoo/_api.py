@@ -5,12 +5,14 @@
 from marl_zoo.analysis.variance import gradient_variance, theorem_1
 from marl_zoo.envs.base import Environment, Step
 from marl_zoo.envs.delay import Delay
+from marl_zoo.envs.epidemic import Epidemic
 from marl_zoo.envs.lqr import LQR
 from marl_zoo.envs.networks import read_graph
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.pettingzoo import PettingZoo, to_pettingzoo
 from marl_zoo.envs.slots import EdgeSlots, Slots
 from marl_zoo.envs.supply.model import Supply
+from marl_zoo.envs.traffic import Traffic
 from marl_zoo.envs.warehouse import Warehouse
 from marl_zoo.envs.wireless import Wireless
 from marl_zoo.errors import DivergedError, InputError

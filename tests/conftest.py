@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +7,7 @@ from hypothesis import HealthCheck, settings
 # Test workers and the commands that they start each get one core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("MARL_ZOO_CACHE", str(Path(__file__).parents[1] / ".kernel_cache"))
 
 settings.register_profile(
     "seeded",

@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import marl_zoo as mz
 from marl_zoo.__main__ import main
 from marl_zoo.envs.noise import Stream
+from marl_zoo.learning.fused.rollouts import FusedRollouts
+from marl_zoo.learning.rollouts import Rollouts
 
 ROOT = Path(__file__).parents[1]
 
@@ -94,3 +96,14 @@ def read_until(process, words):
         if words in line:
             return seen
     raise AssertionError(f"The process ended without printing {words!r}:\n{seen}")
+
+
+@torch.no_grad()
+def assert_backends_agree(env, policy, directions=16, tolerance=2e-4, kind=FusedRollouts):
+    results = []
+    for rollouts in (Rollouts(env, policy), kind(env, policy)):
+        u = rollouts.draw(noise_for(env, directions, seed=1))
+        rewards = rollouts.run(u, [0.1, -0.1], noise_for(env, directions, 2), timed=True)
+        results.append([rewards, rollouts.project(noise_for(env, directions).normal(), u)])
+    assert results[0][0].isfinite().all()
+    torch.testing.assert_close(results[0], results[1], rtol=tolerance, atol=tolerance)

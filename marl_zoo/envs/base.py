@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from marl_zoo.envs.dependence import derive_influence
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import as_slots, require_shape
 from marl_zoo.errors import require_count, require_number
@@ -77,9 +78,13 @@ class Environment(nn.Module, ABC):
     def step(self, state: State, action: Tensor, t: int, noise: Noise) -> tuple[State, Tensor]:
         """The next state and reward[agent, batch], given action[action, batch] at step t."""
 
-    @abstractmethod
     def influence(self) -> Influence:
-        """Who affects whom. Declaring too much costs variance; too little biases learning."""
+        """Who affects whom, as the trace of `observe` and `step` shows.
+
+        Code that cannot be traced declares it here. Too much costs variance, and too little
+        biases learning.
+        """
+        return derive_influence(self)
 
     def baselines(self) -> dict[str, Rule]:
         """Simple rules to show beside a learned policy, by name. A rule may read all the state."""

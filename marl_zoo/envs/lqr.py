@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from marl_zoo.envs.base import Environment, Rule
-from marl_zoo.envs.neighbours import observed_pairs, views
-from marl_zoo.envs.noise import Noise, Stream
-from marl_zoo.envs.slots import Slots
+from marl_zoo.envs.neighbours import views
+from marl_zoo.envs.noise import Noise
+from marl_zoo.envs.slots import EdgeSlots, Slots
 from marl_zoo.errors import require_count, require_number
-from marl_zoo.graphs import Graph, Influence
+from marl_zoo.graphs import Graph
 from marl_zoo.graphs.graph import as_graph
 from marl_zoo.memory import require_memory
 
@@ -34,7 +34,6 @@ class LQR(Environment):
     _a: Tensor  # [agent, state, state]
     _b: Tensor  # [agent, state, control]
     _c: Tensor  # [edge, state, state]
-    _edges: Tensor
     _seen: Tensor
 
     def __init__(
@@ -64,26 +63,20 @@ class LQR(Environment):
             horizon=horizon,
             gamma=gamma,
         )
-        self._observe, self.extra_rows = observe, 2 * n * (graph.agents + len(receiver))
+        self.extra_rows = 2 * n * (graph.agents + len(receiver))
         self._control_cost = require_number("control_cost", control_cost, above=True)
         self._noise_std = require_number("noise_std", noise_std)
-        # Epoch 0 of this stream holds policies' starting weights.
-        noise = Noise(graph, require_count("seed", seed, 0, 2**63 - 1), Stream.SETUP, epoch=1)
+        noise = Noise.for_setup(graph, seed)
         a = _orthogonal(noise.normal(n * n), n)
         b = noise.normal(n * m).view(-1, n, m).numpy()
-        c = _orthogonal(noise.normal(Slots(np.diff(graph.out_start) * n * n)), n)
+        c = _orthogonal(noise.normal(EdgeSlots(graph, each=n * n)), n)
         share = require_number("coupling", coupling) / np.bincount(receiver)[receiver]
         self.register_constants(
             _a=require_number("radius", radius) * a,
             _b=b / np.linalg.norm(b, axis=1, keepdims=True),
             _c=share[:, None, None] * c,
-            _edges=graph.edges,
             _seen=seen,
         )
-
-    def influence(self) -> Influence:
-        whole = self.graph._whole
-        return Influence(state=whole.edges, observation=observed_pairs(whole, self._observe))
 
     def reset(self, noise: Noise) -> Tensor:
         return self._normal(noise)
@@ -92,10 +85,10 @@ class LQR(Environment):
         return state[self._seen].flatten(0, 1)
 
     def step(self, state: Tensor, action: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        u, (sender, receiver) = action.unflatten(0, (self.graph.agents, -1)), self._edges
+        u = self.actions.blocks(action)
         own = self._a @ state + self._b @ u + self._noise_std * self._normal(noise)
         reward = -state.square().sum(1) - self._control_cost * u.square().sum(1)
-        return own.index_add(0, receiver, self._c @ state[sender]), reward
+        return own + self.graph.sum_in(self._c @ self.graph.at_sender(state)), reward
 
     def baselines(self) -> dict[str, Rule]:
         return {"zero control": lambda state: state.new_zeros(self.actions.size, state.shape[-1])}
@@ -126,7 +119,7 @@ class LQR(Environment):
     def _joint_matrices(self) -> tuple[Tensor, Tensor]:
         """A and B of the whole network, dense, in float64."""
         a, b = (torch.block_diag(*blocks.cpu().double()) for blocks in (self._a, self._b))
-        sender, receiver = self._edges.cpu()
+        sender, receiver = self.graph.edges
         a.view(*self._a.shape[:2], *self._a.shape[:2])[receiver, :, sender] = self._c.cpu().double()
         return a, b
 

@@ -6,6 +6,7 @@ how the batch is cut nor on how agents are split over processes.
 
 import copy
 from enum import IntEnum
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from marl_zoo.envs.slots import Slots
 from marl_zoo.errors import require_count
 from marl_zoo.graphs import Graph
 from marl_zoo.kernels import random
-from marl_zoo.kernels.lanes import buffer, padded
+from marl_zoo.kernels.lanes import LANES, buffer, padded
 
 
 class Stream(IntEnum):
@@ -31,7 +32,6 @@ class Noise:
 
     Attributes:
         batch: the length of the batch axis. Entries that an oracle compares get equal numbers.
-        training: False in the episodes that score a policy.
         device: where the environment's tensors belong.
     """
 
@@ -45,51 +45,66 @@ class Noise:
         copies: int = 1,
         device: torch.device | str = "cpu",
     ) -> None:
-        self.batch, self.device = len(samples) * copies, device
-        self._agents, self._stream, self._samples, self._copies = (
-            graph._ids,
-            stream,
-            samples,
-            copies,
-        )
-        self._root = random.branch(random.branch(0, seed, int(stream)), epoch, 0)
+        self.batch, self.device, self.samples = len(samples) * copies, device, samples
+        self.root = random.branch(random.branch(0, seed, int(stream)), epoch, 0)
+        self._agents, self._stream, self._copies = graph.agents, stream, copies
         self._step, self._draws = -1, 0
-        self.training = stream not in (Stream.EVALUATION, Stream.FRESH)
 
     @staticmethod
-    def for_setup(graph: Graph, seed: int, batch: int = 1, series: int = 0) -> "Noise":
+    def for_setup(
+        graph: Graph, seed: int, batch: int = 1, series: int = 0, device: torch.device | str = "cpu"
+    ) -> "Noise":
         """Numbers that no episode sees: to draw a problem's constants, or to tune a baseline."""
         seed = require_count("seed", seed, 0, 2**63 - 1)
         # Epoch 0 of this stream holds policies' starting weights.
-        return Noise(graph, seed, Stream.SETUP, 1 + series, range(batch))
+        return Noise(graph, seed, Stream.SETUP, 1 + series, range(batch), 1, device)
+
+    @property
+    def training(self) -> bool:
+        """False in the episodes that score a policy."""
+        return self._stream not in (Stream.EVALUATION, Stream.FRESH)
 
     def normal(self, rows: int | Slots = 1, *, shared: bool = False) -> Tensor:
         """Standard normal [row, batch]: `rows` for each agent in turn, or one for each slot.
 
         With `shared`, all agents get the same numbers.
         """
-        return self._draw(rows, shared, gaussian=True)
+        return self._next(rows, shared, gaussian=True)
 
     def uniform(self, rows: int | Slots = 1, *, shared: bool = False) -> Tensor:
         """Uniform on (0, 1), shaped like `normal`."""
-        return self._draw(rows, shared, gaussian=False)
+        return self._next(rows, shared, gaussian=False)
 
-    def at(self, step: int) -> "Noise":
-        """The noise of one step; step -1 is the reset."""
+    def at(self, step: int) -> Self:
+        """The noise to hand to one step; step -1 is the reset."""
         noise = copy.copy(self)
-        noise._step, noise._draws = step, 0
+        noise.rewind(step)
         return noise
 
-    def _key(self, step: int, draw: int = 0) -> int:
-        """The key of one of a step's draws, for kernels that draw as they go."""
-        return random.branch(self._root, step + 1, draw)
+    def over(self, samples: range) -> Self:
+        """The same numbers, for other entries of the batch."""
+        noise = copy.copy(self)
+        noise.samples, noise.batch = samples, len(samples) * self._copies
+        return noise
 
-    def _draw(self, rows: int | Slots, shared: bool, *, gaussian: bool) -> Tensor:
-        start = rows.start if isinstance(rows, Slots) else np.arange(len(self._agents) + 1) * rows
-        key = self._key(self._step, self._draws)
+    def rewind(self, step: int) -> None:
+        self._step, self._draws = step, 0
+
+    def key(self, step: int, draw: int = 0) -> int:
+        return random.branch(self.root, step + 1, draw)
+
+    def _next(self, rows: int | Slots, shared: bool, *, gaussian: bool) -> Tensor:
+        if isinstance(rows, Slots):
+            start = rows.start
+        else:
+            start = np.arange(self._agents + 1, dtype=np.int64) * require_count("rows", rows, 0)
         self._draws += 1
-        out = buffer(int(start[-1]), padded(len(self._samples)))
-        agents = self._agents if len(start) == len(self._agents) + 1 else np.arange(len(start) - 1)
-        random.draw(key, agents * (not shared), start, self._samples.start, gaussian, out)
-        drawn = torch.from_numpy(out)[:, : len(self._samples)].to(self.device)
+        owners = np.arange(len(start) - 1, dtype=np.int64) * (not shared)
+        return self._draw(self._draws - 1, owners, start, gaussian)
+
+    def _draw(self, draw: int, owners: np.ndarray, start: np.ndarray, gaussian: bool) -> Tensor:
+        count = len(self.samples)
+        out = buffer(int(start[-1]), padded(count) // LANES, LANES)
+        random.draw(self.key(self._step, draw), owners, start, self.samples.start, gaussian, out)
+        drawn = torch.from_numpy(out).flatten(1)[:, :count].to(self.device)
         return drawn.repeat(1, self._copies) if self._copies > 1 else drawn.contiguous()

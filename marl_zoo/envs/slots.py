@@ -22,7 +22,8 @@ class Slots(nn.Module):
 
     Attributes:
         size: the number of rows. sizes, about, low, high: as above, in NumPy arrays.
-        owner: [row], the agent that owns each row, as a tensor.
+        owner, agent_of: [row], the agent that owns each row, as a tensor and in NumPy.
+        each: every agent's number of rows, if that is the same for all; else 0.
     """
 
     owner: Tensor
@@ -35,6 +36,7 @@ class Slots(nn.Module):
         self.sizes = given.astype(np.int64)
         self.start = starts(self.sizes)
         self.size = int(self.start[-1])
+        self.each = int(self.sizes[0]) if len(self.sizes) and not np.ptp(self.sizes) else 0
         self.agent_of = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.register_buffer("owner", torch.from_numpy(self.agent_of), persistent=False)
         self.about = self._by_row("about", self.agent_of if about is None else about, np.int64)
@@ -52,24 +54,48 @@ class Slots(nn.Module):
     def rows(self, agent: int) -> slice:
         return slice(int(self.start[agent]), int(self.start[agent + 1]))
 
+    def blocks(self, x: Tensor) -> Tensor:
+        """x[row, ...] -> [agent, each, ...] if all agents have equally many rows; else x itself.
+
+        Work on whole blocks is faster, in torch and in kernels.
+        """
+        return x.unflatten(0, (len(self.sizes), self.each)) if self.each else x
+
+    def join(self, *parts: Tensor) -> Tensor:
+        """Parts [agent, batch] or [agent, some, batch] -> [row, batch], for agents of one size."""
+        return torch.cat([x if x.ndim == 3 else x[:, None] for x in parts], 1).flatten(0, 1)
+
     def sum(self, x: Tensor) -> Tensor:
         """x[row, ...] -> [agent, ...]"""
+        if self.each:
+            return self.blocks(x).sum(1, dtype=x.dtype)
         return x.new_zeros(len(self.sizes), *x.shape[1:]).index_add_(0, self.owner, x)
 
     def softmax(self, logits: Tensor) -> Tensor:
         """logits[row, batch] -> shares [row, batch] that add up to one for each agent."""
+        if self.each:
+            return self.blocks(logits).softmax(1).flatten(0, 1)
         weights = (logits - self._greatest(logits.detach())[self.owner]).exp()
-        return weights / self.sum(weights)[self.owner]
+        return weights * self.sum(weights).reciprocal()[self.owner]
 
     def choose(self, logits: Tensor, uniform: Tensor) -> Tensor:
         """Sample from the softmax, given `noise.uniform(slots)`: [agent, batch], counted from 0.
 
         An agent with no rows gets -1.
         """
-        scores = logits - (-uniform.log()).log()
-        place = torch.as_tensor(np.arange(self.size) - self.start[self.agent_of]).to(self.owner)
-        best = scores == self._greatest(scores)[self.owner]
-        return self._greatest(torch.where(best, place[:, None], -1), -1)
+        scores = self.blocks(logits) - (-self.blocks(uniform).log()).log()
+        top = scores.amax(1, keepdim=True) if self.each else self._greatest(scores)[self.owner]
+        places = torch.where(scores == top, self.blocks(self._places()), -1)
+        return places.amax(1) if self.each else self._greatest(places, -1)
+
+    def certain(self, choice: Tensor) -> Tensor:
+        """Logits [row, batch] from which `choose` gives choice[agent, batch], as for a baseline."""
+        return 50.0 * (choice[self.owner] == self._places())
+
+    def _places(self) -> Tensor:
+        """[row, 1]: each row's number within its agent."""
+        places = np.arange(self.size) - self.start[self.agent_of]
+        return torch.as_tensor(places[:, None]).to(self.owner)
 
     def _greatest(self, x: Tensor, least: float = -torch.inf) -> Tensor:
         return greatest(x, self.owner, len(self.sizes), least)
@@ -89,13 +115,15 @@ class EdgeSlots(Slots):
         order = np.argsort(graph.edges[side], kind="stable")
         sizes = np.bincount(graph.edges[side], minlength=graph.agents) * require_count("each", each)
         super().__init__(sizes, np.repeat(graph.edges[1 - side, order], each), **span)
-        self._each = each
+        self._width = each
         self.register_buffer("_edge", torch.from_numpy(order), persistent=False)
         self.register_buffer("_place", torch.from_numpy(np.argsort(order)), persistent=False)
 
     def to_edges(self, x: Tensor) -> Tensor:
         """x[row, batch] -> [edge, each, batch]; or [edge, batch], if each is 1."""
-        return (x.unflatten(0, (len(self._edge), self._each)) if self._each > 1 else x)[self._place]
+        return (x.unflatten(0, (len(self._edge), self._width)) if self._width > 1 else x)[
+            self._place
+        ]
 
     def from_edges(self, x: Tensor) -> Tensor:
         """The reverse of `to_edges`."""

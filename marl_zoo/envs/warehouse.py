@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from marl_zoo.envs.base import Rule
-from marl_zoo.envs.neighbours import Shipping, constant, observed_pairs, shipping_slots, views
-from marl_zoo.envs.noise import Noise, Stream
+from marl_zoo.envs.neighbours import Shipping, constant, shipping_slots, views
+from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
 from marl_zoo.errors import require_choice, require_number
-from marl_zoo.graphs import Graph, Influence
+from marl_zoo.graphs import Graph
 from marl_zoo.graphs.graph import as_graph
 
 DEMAND = 0.2
@@ -52,11 +52,10 @@ class Warehouse(Shipping):
     ) -> None:
         graph = as_graph(graph)
         sizes, stocks = views(graph, observe)
-        own = np.flatnonzero(graph._owned)
-        seen = np.insert(stocks, np.cumsum(sizes)[own], graph.agents + own)
+        seen = np.insert(stocks, np.cumsum(sizes), graph.agents + np.arange(graph.agents))
         is_stock = seen < graph.agents
         observations = Slots(
-            sizes + graph._owned,
+            sizes + 1,
             about=seen % graph.agents,
             low=np.where(is_stock, _STOCK_RANGE[0], 0),
             high=np.where(is_stock, _STOCK_RANGE[1], 2 * DEMAND),
@@ -69,19 +68,15 @@ class Warehouse(Shipping):
             gamma=gamma,
         )
         self._index(seen)
-        self._observe, self._fixed_start = observe, fixed_start
+        self._fixed_start = fixed_start
         self._noise_std = require_number("noise_std", noise_std)
         self._stock_jitter = require_number("stock_jitter", stock_jitter)
         self._form = require_choice("demand", demand, ("example", "general"))
 
-    def influence(self) -> Influence:
-        whole = self.graph._whole
-        observation = observed_pairs(whole, self._observe)
-        return Influence(state=whole.edges, observation=observation, own_action_rewarded=False)
-
     def reset(self, noise: Noise) -> WarehouseState:
         demand = self._demand(0, noise)
-        return WarehouseState(1 + self._jitter(noise) * (2 * noise.uniform() - 1), demand)
+        jitter = 0.0 if self._fixed_start and not noise.training else self._stock_jitter
+        return WarehouseState(1 + jitter * (2 * noise.uniform() - 1), demand)
 
     def observe(self, state: WarehouseState) -> Tensor:
         return torch.cat(state)[self._seen]
@@ -90,25 +85,13 @@ class Warehouse(Shipping):
         self, state: WarehouseState, action: Tensor, t: int, noise: Noise
     ) -> tuple[WarehouseState, Tensor]:
         flow = self._flow(state.stock, action)
-        self.graph._share_edges(flow)
-        net = self._by_agent(self._receiver, flow) - self._by_agent(self._sender, flow)
-        stock = state.stock + net - state.demand
-        self.graph._share_agents(stock)
+        stock = state.stock + (self.graph.sum_in(flow) - self.graph.sum_out(flow)) - state.demand
         reward = -state.stock.clamp(max=0).square()
         return WarehouseState(stock, self._demand(t + 1, noise)), reward
 
     def baselines(self) -> dict[str, Rule]:
         return {name: constant(action) for name, action in self._simple_splits().items()}
 
-    def _jitter(self, noise: Noise) -> float:
-        fixed = self._fixed_start and noise._stream in (Stream.EVALUATION, Stream.FRESH)
-        return 0.0 if fixed else self._stock_jitter
-
-    def _demand_terms(self, t: int) -> tuple[float, float, float]:
-        """Demand at step t is level * (1 - sin(phase * z)) + spread * z, for a normal z."""
-        return DEMAND, self._noise_std * t, self._noise_std * (t if self._form == "example" else 1)
-
     def _demand(self, t: int, noise: Noise) -> Tensor:
-        level, phase, spread = self._demand_terms(t)
-        z = noise.normal()
-        return level * (1 - torch.sin(phase * z)) + spread * z
+        w = self._noise_std * noise.normal()
+        return DEMAND * (1 - torch.sin(w * t)) + (w * t if self._form == "example" else w)

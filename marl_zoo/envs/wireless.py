@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from marl_zoo.envs.base import Environment, Rule
-from marl_zoo.envs.neighbours import observed_pairs, views
-from marl_zoo.envs.noise import Noise, Stream
+from marl_zoo.envs.neighbours import views
+from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
-from marl_zoo.errors import InputError, require_count, require_number
-from marl_zoo.graphs import Graph, Influence
-from marl_zoo.graphs.families import grid, grid_columns
+from marl_zoo.errors import require_count, require_number
+from marl_zoo.graphs import Graph
+from marl_zoo.graphs.families import require_grid
 from marl_zoo.graphs.graph import as_graph
-from marl_zoo.graphs.sparse import relation
 
 _TUNING_STEPS = 2**19  # Agent-steps behind each sending probability that ALOHA tries.
 
@@ -37,6 +36,7 @@ class Wireless(Environment):
     _point: Tensor  # [action], the access point; idling goes to an extra one that never succeeds
     _success: Tensor  # [point + 1]
     _first: Tensor  # [agent, 1], the row of idling
+    _sends: Tensor  # The other rows
     _seen: Tensor
 
     def __init__(
@@ -51,8 +51,7 @@ class Wireless(Environment):
         seed: int = 0,
     ) -> None:
         graph = as_graph(graph)
-        self._corners = _corners(graph._whole)
-        corners = self._corners[graph._ids]
+        corners = _corners(graph)
         choices = np.column_stack([np.full(graph.agents, -1), corners])
         offered = np.column_stack([np.ones(graph.agents, bool), corners >= 0])
         self._deadline = require_count("deadline", deadline, 1, 1000)
@@ -65,29 +64,14 @@ class Wireless(Environment):
             gamma=gamma,
             discrete=True,
         )
-        self._arrival, self._observe = require_number("arrival", arrival, 0, 1), observe
-        self._seed = require_count("seed", seed, 0, 2**63 - 1)
-        # Epoch 0 of this stream holds policies' starting weights.
-        success = Noise(graph._whole, seed, Stream.SETUP, epoch=1).uniform()[:, 0].numpy()
+        self._arrival, self._seed = require_number("arrival", arrival, 0, 1), seed
+        success = Noise.for_setup(graph, seed).uniform()[:, 0].numpy()
         self.register_constants(
             _point=choices[offered] % (len(success) + 1),
             _success=np.append(success, 0),
             _first=self.actions.start[:-1, None],
+            _sends=np.flatnonzero(choices[offered] >= 0),
             _seen=seen,
-        )
-
-    def influence(self) -> Influence:
-        """Users at one point, diagonal neighbours too, decide each other's rewards and queues."""
-        whole, corners = self.graph._whole, self._corners
-        uses = relation(
-            whole.agents, np.stack([np.nonzero(corners >= 0)[0], corners[corners >= 0]])
-        )
-        rivals = np.stack((uses @ uses.T).nonzero())
-        return Influence(
-            state=rivals,
-            observation=observed_pairs(whole, self._observe),
-            reward_state=rivals,
-            reward_action=rivals,
         )
 
     def reset(self, noise: Noise) -> Tensor:
@@ -97,12 +81,13 @@ class Wireless(Environment):
         return state[self._seen].flatten(0, 1)
 
     def step(self, state: Tensor, action: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
-        point = self._point[self._first + self.actions.choose(action, noise.uniform(self.actions))]
-        sending = state.amax(1)
-        senders = state.new_zeros(len(self._success), noise.batch).scatter_add_(0, point, sending)
-        reward = (
-            sending * (senders.gather(0, point) == 1) * (noise.uniform() < self._success[point])
-        )
+        choice = self.actions.choose(action, noise.uniform(self.actions))
+        user, point = self.actions.owner[self._sends], self._point[self._sends]
+        sent = state.amax(1)[user] * (choice[user] == self._sends[:, None] - self._first[user])
+        senders = sent.new_zeros(len(self._success), noise.batch).index_add_(0, point, sent)
+        through = sent * (senders[point] == 1) * self._success[point, None]
+        chance = torch.zeros_like(state[:, 0]).index_add_(0, user, through)
+        reward = (noise.uniform() < chance).float()
         oldest = state * (state.cumsum(1) == 1)
         kept = state - oldest * reward[:, None]
         return torch.cat([kept[:, 1:], self._arrivals(noise, 1)], 1), reward
@@ -121,8 +106,8 @@ class Wireless(Environment):
     @cached_property
     def _best_sending(self) -> float:
         """The best of 0.05, 0.1, ..., 1, all on the same episodes, which nothing else uses."""
-        episodes = range(np.clip(_TUNING_STEPS // (self.graph.agents * self.horizon), 1, 1024))
-        noise = Noise(self.graph, self._seed, Stream.SETUP, 2, episodes, 1, self._point.device)
+        episodes = int(np.clip(_TUNING_STEPS // (self.graph.agents * self.horizon), 1, 1024))
+        noise = Noise.for_setup(self.graph, self._seed, episodes, 1, self._point.device)
 
         def score(sending: float) -> float:
             state, total = self.reset(noise.at(-1)), 0.0
@@ -140,12 +125,7 @@ class Wireless(Environment):
 
 def _corners(graph: Graph) -> np.ndarray:
     """[agent, 4]: each corner's point, numbered like the user above and left of it; -1 if none."""
-    if graph.agents < 4 or not np.array_equal(graph.edges, Graph(grid(graph.agents)).edges):
-        raise InputError(
-            f"wireless needs a grid of at least 4 users, and this graph of {graph.agents:,} is not "
-            "one. Use graph=grid with scale.agents=36, or marl_zoo.grid(36)."
-        )
-    columns = grid_columns(graph.agents)
+    columns = require_grid("wireless", graph)
     row, column = np.divmod(np.arange(graph.agents)[:, None], columns)
     above, left = row - [1, 1, 0, 0], column - [1, 0, 1, 0]
     inner = (above >= 0) & (above < row.max()) & (left >= 0) & (left < columns - 1)

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from marl_zoo.errors import InputError, require_count
+from marl_zoo.graphs.graph import Graph
 from marl_zoo.memory import require_memory
 
 _BYTES_PER_AGENT = 1200  # In networkx, with a few edges.
@@ -50,6 +51,16 @@ def grid(agents: int) -> nx.DiGraph:
 
 def grid_columns(agents: int) -> int:
     return math.isqrt(agents - 1) + 1
+
+
+def require_grid(user: str, graph: Graph) -> int:
+    """The number of columns, if the graph is `grid` with at least 4 agents."""
+    if graph.agents < 4 or not np.array_equal(graph.edges, Graph(grid(graph.agents)).edges):
+        raise InputError(
+            f"{user} needs a grid of at least 4 agents, and this graph of {graph.agents:,} is not "
+            "one. Use graph=grid with scale.agents=36, or marl_zoo.grid(36)."
+        )
+    return grid_columns(graph.agents)
 
 
 def tree(agents: int, children: int = 2) -> nx.DiGraph:

@@ -1,6 +1,6 @@
 """A coordination graph as index arrays, which is what environments and values work with."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from marl_zoo.graphs.columns import UNLIMITED
 from marl_zoo.graphs.crossings import Crossings
 from marl_zoo.graphs.headings import squash
 from marl_zoo.graphs.readers import clean_graph
-from marl_zoo.graphs.sparse import Pool, starts
+from marl_zoo.graphs.sparse import starts
 
 Columns = Mapping[str, Sequence[Any]]
 
@@ -56,11 +56,6 @@ class Graph(Crossings):
         self.node_columns, self.edge_columns = nodes, links
         self.notes = []
         self.places = {}
-        # A rank's part of a split graph overrides these four, and the four methods at the end.
-        self._whole = self
-        self._ids = np.arange(self.agents)
-        self._edge_ids = np.arange(self.edges.shape[1])
-        self._owned = np.ones(self.agents, bool)
 
     def index(self, name: Hashable) -> int:
         """The number of the agent with this name."""
@@ -76,8 +71,10 @@ class Graph(Crossings):
 
     @property
     def both_ways(self) -> np.ndarray:
-        """[2, 2 * edge]: every edge and its reverse."""
-        return np.hstack([self.edges, self.edges[::-1]])
+        """[2, pair]: every edge, then each reverse that is not an edge already."""
+        sender, receiver = self.edges
+        one_way = ~np.isin(receiver * self.agents + sender, sender * self.agents + receiver)
+        return np.hstack([self.edges, self.edges[::-1, one_way]])
 
     @cached_property
     def condensation(self) -> Clusters:
@@ -125,25 +122,8 @@ class Graph(Crossings):
         edges = np.array(tables["edges"], np.int64).reshape(2, -1)
         if edges.size and not 0 <= edges.min() <= edges.max() < len(tables["names"]):
             raise ValueError("an edge refers to an agent that is not listed")
-        graph._fill(tables["names"], edges, tables["node_columns"], tables["edge_columns"])
+        Graph._fill(graph, tables["names"], edges, tables["node_columns"], tables["edge_columns"])
         return graph
-
-    def _share_agents(self, x: Any) -> None:
-        """Fill the rows of x[agent, ...] that belong to other ranks. A whole graph has none."""
-
-    def _share_edges(self, x: Any) -> None:
-        """Fill the rows of x[edge, ...] that other ranks' agents send on."""
-
-    def _pool(self, group: np.ndarray, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from x[agent, batch] to its float64 sums [wanted group, batch].
-
-        group[agent] covers the whole graph, so the sums include other ranks' agents.
-        """
-        return Pool(group, wanted)
-
-    def _fetch(self, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from x[agent, batch] to the rows `wanted`: all of ours, and maybe others'."""
-        return lambda x: x
 
 
 def as_graph(graph: nx.Graph | Graph) -> Graph:

@@ -67,3 +67,7 @@ class Influence:
             actions = own + observations
             yield observations, states @ pays + actions @ acts_pay
             states = actions @ moves  # `actions` includes `states`: an agent observes itself.
+
+
+class Assumed(Influence):
+    """A guess for code that declares nothing and cannot be traced: neighbours affect each other."""

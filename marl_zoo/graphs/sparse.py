@@ -43,7 +43,7 @@ class RowSums:
     """
 
     def __init__(self, start: np.ndarray, rows: np.ndarray) -> None:
-        self.start, self.rows = np.asarray(start, np.int64), np.asarray(rows, np.int64)
+        self.start, self.rows = np.array(start, np.int64), np.array(rows, np.int32)
         self._scratch = Scratch()
 
     def __call__(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -5,9 +5,19 @@ reaches is a few, and a sum over them is a few differences of one prefix sum. Th
 `start` and `successor`, in compressed rows.
 """
 
+from collections.abc import Callable
+from typing import Any
+
+import numba
 import numpy as np
 
-from marl_zoo.kernels.launch import serial
+
+def serial(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's cache goes by this file alone, so these functions call nothing outside it."""
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 @serial

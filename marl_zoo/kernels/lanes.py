@@ -1,163 +1,216 @@
-"""Sixteen batch entries as one Numba value, which LLVM keeps in vector registers.
+"""Writing LLVM code as Python arithmetic, on scalars and on vectors of batch entries.
 
-The batch loop is only 16 to 64 long. At that length the auto-vectoriser spends more on alias
-checks and remainders than on arithmetic, so the kernels state their vectors outright. LLVM lowers
-them to whatever width the processor has. Arrays passed to `load` and `store` are C-contiguous
-float32 [row, batch], with the batch a multiple of `LANES`.
+A batch is only 16 to 64 long. At that length an auto-vectoriser spends more on alias checks and
+remainders than on arithmetic, so kernels state their vectors outright, and LLVM lowers them to
+whatever width the processor has.
 """
 
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
-Lanes = Any  # Exists only inside compiled code.
+FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
+BIT, WORD, LONG = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
 
 def padded(batch: int) -> int:
     return -(-batch // LANES) * LANES
 
 
-def buffer(rows: int, batch: int) -> np.ndarray:
-    """Zeros [rows, batch] on a cache-line boundary, so that no vector straddles two lines."""
-    flat = np.zeros(rows * batch + LANES, np.float32)
+def buffer(*shape: int) -> np.ndarray:
+    """float32 zeros on a cache-line boundary, so that no vector straddles two lines."""
+    size = int(np.prod(shape))
+    flat = np.zeros(size + LANES, np.float32)
     skip = -flat.ctypes.data // 4 % LANES
-    return flat[skip : skip + rows * batch].reshape(rows, batch)
+    return flat[skip : skip + size].reshape(shape)
 
 
-class _Vector(types.Type):
-    def __init__(self, scalar: types.Type, bits: ir.Type) -> None:
-        self.scalar, self.llvm = scalar, ir.VectorType(bits, LANES)
-        super().__init__(name=f"lanes({scalar})")
+def _kind(element: ir.Type, lanes: int) -> ir.Type:
+    return ir.VectorType(element, lanes) if lanes else element
 
 
-@register_model(_Vector)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, kind.llvm)
+def _arithmetic(on_floats: str, on_integers: str, swapped: bool = False) -> Any:
+    def operate(self: "Lanes", other: Any) -> "Lanes":
+        a, b = alike(other, self) if swapped else alike(self, other)
+        emit = getattr(self.to, on_floats if a.is_float else on_integers)
+        return Lanes(self.to, emit(a.value, b.value))
+
+    return operate
 
 
-_FLOATS = _Vector(types.float32, ir.FloatType())
-_WORDS = _Vector(types.uint32, ir.IntType(32))
-_MASK = _Vector(types.boolean, ir.IntType(1))
+class Lanes:
+    """A value in the code being written. An operation repeats the narrower of its operands."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.to, self.value = builder, value
+        is_vector = isinstance(value.type, ir.VectorType)
+        self.lanes = value.type.count if is_vector else 0
+        self.element = value.type.element if is_vector else value.type
+        self.is_float = not isinstance(self.element, ir.IntType)
+
+    __add__, __radd__ = _arithmetic("fadd", "add"), _arithmetic("fadd", "add", True)
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", True)
+    __mul__, __rmul__ = _arithmetic("fmul", "mul"), _arithmetic("fmul", "mul", True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", True)
+    __and__, __or__, __xor__ = (_arithmetic("", name) for name in ("and_", "or_", "xor"))
+    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.to, self.to.fneg(self.value))
+
+    def __invert__(self) -> "Lanes":
+        return self ^ 1
+
+    def __lt__(self, other: Any) -> "Lanes":
+        return self.compare("<", other)
+
+    def __gt__(self, other: Any) -> "Lanes":
+        return self.compare(">", other)
+
+    def compare(self, symbol: str, other: Any) -> "Lanes":
+        """As in Python, a NaN is unequal to everything, and nothing else."""
+        a, b = alike(self, other)
+        floats = self.to.fcmp_unordered if symbol == "!=" else self.to.fcmp_ordered
+        return Lanes(
+            self.to, (floats if a.is_float else self.to.icmp_signed)(symbol, a.value, b.value)
+        )
+
+    def cast(self, how: str, element: ir.Type) -> "Lanes":
+        """`how` is LLVM's name: bitcast, trunc, zext, sitofp, ..."""
+        return Lanes(self.to, getattr(self.to, how)(self.value, _kind(element, self.lanes)))
+
+    def widened(self, lanes: int) -> "Lanes":
+        if lanes <= self.lanes:
+            return self
+        if not self.lanes:
+            empty = _kind(self.element, lanes)(ir.Undefined)
+            return Lanes(self.to, self.to.insert_element(empty, self.value, WORD(0))).pick(
+                [0] * lanes
+            )
+        return self.pick([lane % self.lanes for lane in range(lanes)])
+
+    def pick(self, lanes: Sequence[int]) -> "Lanes":
+        order = _kind(WORD, len(lanes))(list(lanes))
+        return Lanes(self.to, self.to.shuffle_vector(self.value, self.value, order))
+
+    def lane(self, number: int) -> "Lanes":
+        return Lanes(self.to, self.to.extract_element(self.value, WORD(number)))
+
+    def total(self) -> "Lanes":
+        x = self
+        while x.lanes > 2:
+            x = x.pick(range(x.lanes // 2)) + x.pick(range(x.lanes // 2, x.lanes))
+        return x.lane(0) + x.lane(1)
+
+    def any(self) -> "Lanes":
+        packed = Lanes(self.to, self.to.bitcast(self.value, ir.IntType(self.lanes)))
+        return packed.compare("!=", 0)
+
+    def load(self, element: ir.Type, lanes: int = 0) -> "Lanes":
+        """What lies at this address."""
+        kind = _kind(element, lanes)
+        pointer = self.to.inttoptr(self.value, kind.as_pointer())
+        return Lanes(self.to, self.to.load(pointer, align=4, typ=kind))
+
+    def store(self, x: "Lanes") -> None:
+        self.to.store(x.value, self.to.inttoptr(self.value, x.value.type.as_pointer()), align=4)
+
+    def __getitem__(self, index: Any) -> "Lanes":
+        """An entry of the int64 array at this address."""
+        return (self + index * 8).load(LONG)
+
+    def fetch(self, index: "Lanes") -> "Lanes":
+        """Each lane's own entry of the float32 array at this address."""
+        if not index.lanes:
+            return (self + index.cast("zext", LONG) * 4).load(FLOAT)
+        result = _kind(FLOAT, index.lanes)(ir.Undefined)
+        for lane in range(index.lanes):
+            result = self.to.insert_element(result, self.fetch(index.lane(lane)).value, WORD(lane))
+        return Lanes(self.to, result)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> Any:
-    if isinstance(given, _Vector):
-        return value
-    scalar = context.cast(builder, value, given, wanted.scalar)
-    first = builder.insert_element(wanted.llvm(ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _WORDS.llvm([0] * LANES))
+def constant(builder: ir.IRBuilder, element: ir.Type, numbers: Any) -> Lanes:
+    """One number, or a list of them as a vector."""
+    if isinstance(numbers, list):
+        return Lanes(builder, _kind(element, len(numbers))([element(n) for n in numbers]))
+    if isinstance(element, ir.IntType) and element.width > 1:
+        half = 1 << element.width - 1
+        numbers = (numbers + half) % (2 * half) - half
+    return Lanes(builder, element(numbers if isinstance(element, ir.IntType) else float(numbers)))
 
 
-def _lanewise(emit: Callable[..., Any], takes: list[_Vector], gives: types.Type) -> Any:
-    """An intrinsic that emits `emit(builder, *vectors)`; scalar arguments fill every lane."""
-
-    def typed(*given: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            rows = zip(values, given, takes, strict=True)
-            return emit(builder, *(_broadcast(context, builder, *row) for row in rows))
-
-        return gives(*given), generate
-
-    by_arity = [
-        lambda _, a: typed(a),
-        lambda _, a, b: typed(a, b),
-        lambda _, a, b, c: typed(a, b, c),
+def alike(*operands: Any) -> list[Lanes]:
+    """Python numbers as constants, and everything as wide as the widest."""
+    given = [x for x in operands if isinstance(x, Lanes)]
+    to, element, lanes = given[0].to, given[0].element, max(x.lanes for x in given)
+    return [
+        (x if isinstance(x, Lanes) else constant(to, element, x)).widened(lanes) for x in operands
     ]
-    return intrinsic(by_arity[len(takes) - 1])
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS.llvm, [_FLOATS.llvm] * len(values))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
-        return builder.call(function, values)
-
-    return emit
-
-
-def _operator(symbol: Any, emit: Callable[..., Any], takes: _Vector, gives: _Vector) -> None:
-    operation = _lanewise(emit, [takes, takes], gives)
-
-    @overload(symbol, jit_options={"forceinline": True})
-    def _(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        # Numba wants this signature and the lambda's to match, annotations included.
-        return (lambda a, b: operation(a, b)) if takes in (a, b) else None
+def where(mask: Lanes, a: Any, b: Any) -> Lanes:
+    a, b = alike(
+        a if isinstance(a, Lanes) or isinstance(b, Lanes) else constant(mask.to, FLOAT, a), b
+    )
+    lanes = max(mask.lanes, a.lanes)
+    return Lanes(mask.to, mask.to.select(*(x.widened(lanes).value for x in (mask, a, b))))
 
 
-_operator(operator.add, ir.IRBuilder.fadd, _FLOATS, _FLOATS)
-_operator(operator.sub, ir.IRBuilder.fsub, _FLOATS, _FLOATS)
-_operator(operator.mul, ir.IRBuilder.fmul, _FLOATS, _FLOATS)
-_operator(operator.truediv, ir.IRBuilder.fdiv, _FLOATS, _FLOATS)
-_operator(operator.lt, lambda to, a, b: to.fcmp_ordered("<", a, b), _FLOATS, _MASK)
-_operator(operator.add, ir.IRBuilder.add, _WORDS, _WORDS)
-_operator(operator.mul, ir.IRBuilder.mul, _WORDS, _WORDS)
-_operator(operator.xor, ir.IRBuilder.xor, _WORDS, _WORDS)
-_operator(operator.and_, ir.IRBuilder.and_, _WORDS, _WORDS)
-_operator(operator.lshift, ir.IRBuilder.shl, _WORDS, _WORDS)
-_operator(operator.rshift, ir.IRBuilder.lshr, _WORDS, _WORDS)
+def intrinsic(name: str) -> Callable[..., Lanes]:
+    """One of LLVM's own functions on floats."""
+
+    def call(*operands: Any) -> Lanes:
+        given = alike(*operands)
+        to, kind, lanes = given[0].to, given[0].value.type, given[0].lanes
+        bits = 32 if given[0].element == FLOAT else 64
+        full = f"llvm.{name}.{f'v{lanes}' if lanes else ''}f{bits}"
+        function = to.module.globals.get(full) or ir.Function(
+            to.module, ir.FunctionType(kind, [kind] * len(given)), full
+        )
+        return Lanes(to, to.call(function, [x.value for x in given]))
+
+    return call
 
 
-def _total(builder: Any, x: Any) -> Any:
-    half = LANES // 2
-    while half:
-        upper = _WORDS.llvm([(lane + half) % LANES for lane in range(LANES)])
-        x = builder.fadd(x, builder.shuffle_vector(x, x, upper))
-        half //= 2
-    return builder.extract_element(x, ir.IntType(32)(0))
+fma = intrinsic("fmuladd")  # a * b + c
 
 
-def _any(builder: Any, mask: Any) -> Any:
-    bits = ir.IntType(LANES)
-    return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+def repeat(
+    low: Any, high: Lanes, body: Callable[..., Any], *carried: Lanes, step: int = 1
+) -> list[Lanes]:
+    """`for n in range(low, high, step): carried = body(n, *carried)`"""
+    to, (low, high) = high.to, alike(low, high)
+    before, inside, after = to.block, to.append_basic_block(), to.append_basic_block()
+    to.cbranch((low < high).value, inside, after)
+    to.position_at_end(inside)
+    phis = [to.phi(x.value.type) for x in (low, *carried)]
+    n, *current = (Lanes(to, phi) for phi in phis)
+    results = body(n, *current) or ()
+    following, end = n + step, to.block
+    for phi, first, then in zip(phis, (low, *carried), (following, *results), strict=True):
+        phi.add_incoming(first.value, before)
+        phi.add_incoming(then.value, end)
+    to.cbranch((following < high).value, inside, after)
+    to.position_at_end(after)
+    return [
+        _merge((first, before), (last, end)) for first, last in zip(carried, results, strict=True)
+    ]
 
 
-fill = _lanewise(lambda _, x: x, [_FLOATS], _FLOATS)
-fma = _lanewise(_llvm("fmuladd"), [_FLOATS] * 3, _FLOATS)  # a * b + c
-sqrt = _lanewise(_llvm("sqrt"), [_FLOATS], _FLOATS)
-rint = _lanewise(_llvm("rint"), [_FLOATS], _FLOATS)
-where = _lanewise(ir.IRBuilder.select, [_MASK, _FLOATS, _FLOATS], _FLOATS)
-total = _lanewise(_total, [_FLOATS], types.float32)
-any_lane = _lanewise(_any, [_MASK], types.boolean)
-count_from = _lanewise(lambda to, n: to.add(n, _WORDS.llvm(list(range(LANES)))), [_WORDS], _WORDS)
-bits_of = _lanewise(lambda to, x: to.bitcast(x, _WORDS.llvm), [_FLOATS], _WORDS)
-from_bits = _lanewise(lambda to, n: to.bitcast(n, _FLOATS.llvm), [_WORDS], _FLOATS)
-to_float = _lanewise(lambda to, n: to.sitofp(n, _FLOATS.llvm), [_WORDS], _FLOATS)
+def rarely(condition: Lanes, usual: Lanes, otherwise: Callable[[], Lanes]) -> Lanes:
+    """`otherwise() if condition else usual`, as a branch."""
+    to, before = condition.to, condition.to.block
+    with to.if_then(condition.value, likely=False):
+        other, inside = otherwise(), to.block
+    return _merge((usual, before), (other, inside))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind = signature.args[0]
-    array = context.make_array(kind)(context, builder, values[0])
-    index = [context.cast(builder, values[n], signature.args[n], types.intp) for n in (1, 2)]
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
-    return builder.bitcast(pointer, _FLOATS.llvm.as_pointer())
-
-
-def _holds_lanes(array: Any) -> bool:
-    return array.dtype == types.float32 and array.ndim == 2 and array.layout == "C"
-
-
-def _load(_: Any, array: Any, row: Any, column: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _address(context, builder, signature, values)
-        return builder.load(pointer, align=4, typ=_FLOATS.llvm)
-
-    return (_FLOATS(array, row, column), generate) if _holds_lanes(array) else None
-
-
-def _store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[3], _address(context, builder, signature, values), align=4)
-        return context.get_dummy_value()
-
-    return (types.none(array, row, column, _FLOATS), generate) if _holds_lanes(array) else None
-
-
-load: Callable[..., Lanes] = intrinsic(_load)
-store: Callable[..., None] = intrinsic(_store)
+def _merge(*arrivals: tuple[Lanes, ir.Block]) -> Lanes:
+    to = arrivals[0][0].to
+    phi = to.phi(arrivals[0][0].value.type)
+    for x, block in arrivals:
+        phi.add_incoming(x.value, block)
+    return Lanes(to, phi)

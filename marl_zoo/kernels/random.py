@@ -3,23 +3,15 @@
 Saved runs resume through these functions, so their values are part of the run format.
 """
 
-import numpy as np
-from numba import prange
+import functools
+from typing import Any
 
-from marl_zoo.kernels.functions import log, polynomial
-from marl_zoo.kernels.lanes import (
-    LANES,
-    Lanes,
-    any_lane,
-    bits_of,
-    count_from,
-    from_bits,
-    sqrt,
-    store,
-    to_float,
-    where,
-)
-from marl_zoo.kernels.launch import inline, parallel, serial, share
+import numpy as np
+
+from marl_zoo.kernels.functions import bits_of, from_bits, polynomial, positive_log, sqrt
+from marl_zoo.kernels.lanes import FLOAT, LANES, WORD, Lanes, constant, rarely, repeat, where
+from marl_zoo.kernels.native import Kernel, compile_kernels
+from marl_zoo.kernels.threads import launch
 
 # The normal quantile of (1 + x) / 2, divided by x, interpolated in w = -log(1 - x^2) as
 # Giles (2011) proposes: in w - 2.5 up to w = 5, and in sqrt(w) - 3.5 beyond.
@@ -31,69 +23,83 @@ _TAIL = (
     4.71837578e-05, 2.01504266e-05, -0.000407669447, 0.000733086928, -0.0008975173,
     0.00147906032, -0.00293613226, 0.00464696958, 1.42463606, 4.71708875,
 )  # fmt: skip
+_ALL = 2**64 - 1
 
 
-@inline
-def derive(key: int, counter: int) -> np.int64:
-    """The key of one branch of `key`: the counter-th output of SplitMix64 started there."""
-    z = np.uint64(key) + (np.uint64(counter) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64(z ^ (z >> np.uint64(31)))
+def derive(key: Any, counter: Any) -> Any:
+    """The key of one branch of `key`: the counter-th output of SplitMix64 started there.
+
+    It takes Python integers, or 64-bit `Lanes`.
+    """
+    z = (key + (counter + 1) * 0x9E3779B97F4A7C15) & _ALL
+    z = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _ALL
+    z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & _ALL
+    return z ^ (z >> 31)
 
 
-@serial
-def branch(key: int, first: int, second: int) -> np.int64:
-    return derive(derive(key, first), second)
+def branch(key: int, first: int, second: int) -> int:
+    """Two levels of `derive`, as a signed 64-bit number."""
+    return (derive(derive(int(key), int(first)), int(second)) ^ 2**63) - 2**63
 
 
-@inline
-def _words(key: int, sample: int) -> Lanes:
+def _words(key: Lanes, sample: Lanes) -> Lanes:
     """32 random bits for each of the samples from `sample` on."""
-    x = count_from(sample) + key
+    x = constant(key.to, WORD, list(range(LANES))) + (sample + key).cast("trunc", WORD)
     x = (x ^ (x >> 17)) * 0xED5AD4BB
-    x = ((x ^ (x >> 11)) + (key >> 32)) * 0xAC4C1B51
+    x = ((x ^ (x >> 11)) + (key >> 32).cast("trunc", WORD)) * 0xAC4C1B51
     x = (x ^ (x >> 15)) * 0x31848BAB
     return x ^ (x >> 14)
 
 
-@inline
-def uniform(key: int, sample: int) -> Lanes:
+def uniform(key: Lanes, sample: Lanes) -> Lanes:
     """In the open interval (0, 1)."""
-    return (to_float(_words(key, sample) >> 9) + 0.5) * 2.0**-23
+    return ((_words(key, sample) >> 9).cast("sitofp", FLOAT) + 0.5) * 2.0**-23
 
 
-@inline
-def normal(key: int, sample: int) -> Lanes:
+def normal(key: Lanes, sample: Lanes) -> Lanes:
     """By the inverse distribution function: one bit of sign, 31 of tail mass, so |z| < 6.4."""
     words = _words(key, sample)
-    tail = (to_float(words >> 1) + 0.5) * 2.0**-31
-    w = 0.0 - log(tail * (2.0 - tail))
-    ratio = polynomial(w - 2.5, _CENTRE)
-    if any_lane(5.0 < w):  # noqa: SIM300  (lanes have no ">")
-        ratio = where(w < 5.0, ratio, polynomial(sqrt(w) - 3.5, _TAIL))
+    tail = ((words >> 1).cast("sitofp", FLOAT) + 0.5) * 2.0**-31
+    w = 0.0 - positive_log(tail * (2.0 - tail))
+    centre = polynomial(w - 2.5, _CENTRE)
+    ratio = rarely(
+        (w > 5.0).any(), centre, lambda: where(w < 5.0, centre, polynomial(sqrt(w) - 3.5, _TAIL))
+    )
     return from_bits(bits_of(ratio * (1.0 - tail)) ^ (words << 31))
 
 
-@parallel
 def draw(
-    parts: int,
-    key: int,
-    agents: np.ndarray,
-    start: np.ndarray,
-    first: int,
-    gaussian: bool,
-    out: np.ndarray,
+    key: int, agents: np.ndarray, start: np.ndarray, first: int, gaussian: bool, out: np.ndarray
 ) -> None:
-    """Fill out[row, sample] for the samples from `first` on. `agents` holds global ids."""
-    for part in prange(parts):
-        low, high = share(start, part, parts)
-        for i in range(low, high):
-            agent_key = derive(key, agents[i])
-            for row in range(start[i], start[i + 1]):
-                row_key = derive(agent_key, row - start[i])
-                for b in range(0, out.shape[1], LANES):
-                    if gaussian:
-                        store(out, row, b, normal(row_key, first + b))
-                    else:
-                        store(out, row, b, uniform(row_key, first + b))
+    """Fill out[row, block, lane], of any strides, for the samples from `first` on.
+
+    `agents` holds the numbers by which the owners of the rows are keyed.
+    """
+    blocks = out.shape[1]
+    launch(_draw(gaussian), start, blocks, key, agents, first, out, blocks, *out.strides[:2])
+
+
+@functools.cache
+def _draw(gaussian: bool) -> Kernel:
+    def write(words: Lanes, _: Lanes, low: Lanes, high: Lanes) -> None:
+        start, key, agents, first, out, blocks, row_stride, block_stride = map(
+            words.__getitem__, range(8)
+        )
+
+        def agent(i: Lanes) -> None:
+            agent_key, top = derive(key, agents[i]), start[i]
+
+            def row(r: Lanes) -> None:
+                row_key, place = derive(agent_key, r - top), out + r * row_stride
+
+                def block(b: Lanes) -> None:
+                    drawn = (normal if gaussian else uniform)(row_key, first + b * LANES)
+                    (place + b * block_stride).store(drawn)
+
+                repeat(0, blocks, block)
+
+            repeat(top, start[i + 1], row)
+
+        repeat(low, high, agent)
+
+    return compile_kernels([write])[0]

@@ -1,38 +1,74 @@
 """Sums over ragged axes: gathering rows, and reducing directions to a gradient."""
 
+import functools
+
 import numpy as np
-from numba import prange
 
-from marl_zoo.kernels.lanes import LANES, fill, fma, load, total
-from marl_zoo.kernels.launch import parallel, share
-
-
-@parallel
-def gather_sum(
-    parts: int, start: np.ndarray, index: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    """out[i] = the sum of x[index[start[i]:start[i + 1]]]."""
-    for part in prange(parts):
-        low, high = share(start, part, parts)
-        for i in range(low, high):
-            for b in range(x.shape[1]):
-                out[i, b] = 0.0
-            for n in range(start[i], start[i + 1]):
-                row = index[n]
-                for b in range(x.shape[1]):
-                    out[i, b] += x[row, b]
+from marl_zoo.kernels.lanes import DOUBLE, FLOAT, LANES, LONG, WORD, Lanes, constant, fma, repeat
+from marl_zoo.kernels.native import Kernel, compile_kernels
+from marl_zoo.kernels.threads import launch
 
 
-@parallel
+def gather_sum(start: np.ndarray, index: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out[i] = the sum of x[index[start[i]:start[i + 1]]]. `index` is int32.
+
+    x and out are contiguous [row, batch], each float32 or float64. Sums have the wider precision.
+    """
+    batch = x.shape[1]
+    kernel = _gather_sum(x.itemsize, out.itemsize, 1 if batch % LANES else LANES)
+    launch(kernel, start, batch / LANES, index, x, out, batch)
+
+
 def project(
-    parts: int, start: np.ndarray, weights: np.ndarray, directions: np.ndarray, out: np.ndarray
+    start: np.ndarray, weights: np.ndarray, directions: np.ndarray, out: np.ndarray
 ) -> None:
-    """out[p] = the sum over b of weights[owner of p, b] * directions[p, b]."""
-    for part in prange(parts):
-        low, high = share(start, part, parts)
-        for i in range(low, high):
-            for p in range(start[i], start[i + 1]):
-                dot = fill(0.0)
-                for b in range(0, weights.shape[1], LANES):
-                    dot = fma(load(weights, i, b), load(directions, p, b), dot)
-                out[p] = total(dot)
+    """out[p] = the sum of weights[owner of p, block * lane] * directions[block, p, lane]."""
+    blocks = len(directions)
+    launch(_project(), start, blocks / 2, weights, directions, directions.strides[0], blocks, out)
+
+
+@functools.cache
+def _gather_sum(given: int, wanted: int, lanes: int) -> Kernel:
+    kinds = {4: FLOAT, 8: DOUBLE}
+
+    def write(words: Lanes, _: Lanes, low: Lanes, high: Lanes) -> None:
+        start, index, x, out, batch = map(words.__getitem__, range(5))
+        zero = constant(words.to, kinds[max(given, wanted)], [0.0] * lanes)
+
+        def group(i: Lanes) -> None:
+            def columns(b: Lanes) -> None:
+                def add(n: Lanes, total: Lanes) -> list[Lanes]:
+                    row = (index + n * 4).load(WORD).cast("zext", LONG)
+                    term = (x + (row * batch + b) * given).load(kinds[given], lanes)
+                    return [total + term.cast("fpext", zero.element)]
+
+                (total,) = repeat(start[i], start[i + 1], add, zero)
+                (out + (i * batch + b) * wanted).store(total.cast("fptrunc", kinds[wanted]))
+
+            repeat(0, batch, columns, step=lanes)
+
+        repeat(low, high, group)
+
+    return compile_kernels([write])[0]
+
+
+@functools.cache
+def _project() -> Kernel:
+    def write(words: Lanes, _: Lanes, low: Lanes, high: Lanes) -> None:
+        start, weights, directions, stride, blocks, out = map(words.__getitem__, range(6))
+
+        def agent(i: Lanes) -> None:
+            def parameter(p: Lanes) -> None:
+                def add(b: Lanes, dot: Lanes) -> list[Lanes]:
+                    weight = (weights + (i * blocks + b) * (4 * LANES)).load(FLOAT, LANES)
+                    u = (directions + b * stride + p * (4 * LANES)).load(FLOAT, LANES)
+                    return [fma(weight, u, dot)]
+
+                (dot,) = repeat(0, blocks, add, constant(words.to, FLOAT, [0.0] * LANES))
+                (out + p * 4).store(dot.total())
+
+            repeat(start[i], start[i + 1], parameter)
+
+        repeat(low, high, agent)
+
+    return compile_kernels([write])[0]

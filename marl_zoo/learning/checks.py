@@ -113,7 +113,7 @@ class _Probe:
     def rows(self, kind: str, x: Tensor, t: int, batch: int) -> Rows:
         env = self.env
         slots = {"observation": env.observations, "action": env.actions}.get(kind)
-        owner = env.graph._ids if slots is None else slots.agent_of
+        owner = np.arange(env.graph.agents) if slots is None else slots.agent_of
         return require_rows(Rows(x, owner, env.graph.names, kind, f" at step {t}"), batch)
 
 

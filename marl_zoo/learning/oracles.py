@@ -68,7 +68,7 @@ class Residual(Oracle):
     signs = (1.0,)
 
     def start(self, agents: int, directions: int) -> None:
-        self.state = {"previous": torch.full((agents, directions), torch.nan)}
+        self.state = {"previous": torch.full((agents, directions), torch.nan, dtype=torch.float64)}
 
     def difference(self, values: Tensor, directions: slice) -> Tensor:
         previous = self.state["previous"][:, directions]

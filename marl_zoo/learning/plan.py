@@ -1,36 +1,47 @@
 """Decisions made once, before training: which backend, and how many directions at a time."""
 
+from contextlib import suppress
+
 from marl_zoo.envs.base import Environment
 from marl_zoo.errors import InputError, require_choice, require_number
-from marl_zoo.learning.fused.rollouts import FusedRollouts, obstacle
+from marl_zoo.learning.fused.rollouts import FusedRollouts, PolicyKernelRollouts
 from marl_zoo.learning.oracles import ActionOracle, Oracle
 from marl_zoo.learning.rollouts import ActionRollouts, Rollouts
 from marl_zoo.learning.values import Value
-from marl_zoo.memory import GB, installed, require_memory
+from marl_zoo.memory import GB, budget, require_memory
 from marl_zoo.policies.base import Policy
+from marl_zoo.tracing.nodes import UntraceableError
 
 _FIXED_BYTES = 48  # For each parameter, row and edge: indices, gradient and optimiser state.
 
 
 def choose_rollouts(env: Environment, policy: Policy, oracle: Oracle, backend: str) -> Rollouts:
-    on_actions = isinstance(oracle, ActionOracle)
-    if require_choice("backend", backend, ("auto", "torch", "fused")) != "torch":
-        reason = "oracle=action needs autograd" if on_actions else obstacle(env, policy)
-        if reason is None:
+    """As much on kernels as can be. The result's `obstacle` says what stood in the way."""
+    plain = (ActionRollouts if isinstance(oracle, ActionOracle) else Rollouts)(env, policy)
+    if require_choice("backend", backend, ("auto", "torch", "fused")) == "torch":
+        return plain
+    obstacle = "oracle=action needs autograd"
+    if not isinstance(oracle, ActionOracle):
+        try:
             return FusedRollouts(env, policy)
-        if backend == "fused":
-            raise InputError(f"backend=fused cannot run this: {reason}. Use backend=auto.")
-    return (ActionRollouts if on_actions else Rollouts)(env, policy)
+        except UntraceableError as error:
+            obstacle = str(error)
+        with suppress(UntraceableError):
+            plain = plain if backend == "fused" else PolicyKernelRollouts(env, policy)
+    if backend == "fused":
+        raise InputError(f"backend=fused cannot run this: {obstacle}. Use backend=auto.")
+    plain.obstacle = obstacle
+    return plain
 
 
 def directions_at_once(
     rollouts: Rollouts, oracle: Oracle, value: Value, directions: int, memory_gb: float | None
 ) -> int:
     """The most that fit in `memory_gb`, or in half of the machine. Refuses a job if none do."""
-    env, granule = rollouts.env, rollouts.granule
+    env, granule, agents = rollouts.env, rollouts.granule, len(rollouts.team.agents)
     rows = env.observations.size + env.actions.size + env.graph.agents + env.graph.edges.shape[1]
-    fixed = _FIXED_BYTES * (rollouts.policy.layout.size + rows) + 4 * env.graph.agents * directions
-    valuing = env.graph.agents * (8 + (2 * env.horizon if value.timed else 0))
+    fixed = _FIXED_BYTES * (rollouts.layout.size + rows) + 8 * agents * directions
+    valuing = agents * (8 + (2 * env.horizon if value.timed else 0))
     each = 4 * len(oracle.signs) * (rollouts.floats_per_rollout() + valuing)
     limit = None if memory_gb is None else require_number("memory_gb", memory_gb, above=True) * GB
     require_memory(
@@ -39,4 +50,4 @@ def directions_at_once(
         "Use fewer agents or a smaller policy, raise memory_gb, or split it over hosts.",
         limit,
     )
-    return max(1, int(((limit or installed() / 2) - fixed) // (granule * each))) * granule
+    return max(1, int(((limit or budget()) - fixed) // (granule * each))) * granule

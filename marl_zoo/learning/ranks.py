@@ -1,12 +1,8 @@
-"""One rank's part of a graph, and its messages to the ranks around it.
+"""Two ways to share an epoch among ranks: by agents, or by directions."""
 
-An environment built on a `Part` is the ordinary one. Its agents are the rank's own and their
-neighbours; the neighbours have no observations, actions or parameters, and their rows of the
-state arrive by `_share_agents`. All messages go from one rank to one other.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,27 +10,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from marl_zoo.errors import InputError, RankLostError
-from marl_zoo.graphs import Graph
+from marl_zoo.envs.noise import Noise
+from marl_zoo.errors import RankLostError
 from marl_zoo.graphs.sparse import Pool
-from marl_zoo.learning.fused import envs, policies
-from marl_zoo.learning.trainer import Trainer
+from marl_zoo.learning.rollouts import Rollouts
+from marl_zoo.learning.team import Sums, Team
 
-Rows = dict[int, Tensor]  # By the other rank.
-# These treat each parameter on its own, so that a rank can update its share alone.
-_OPTIMIZERS = (
-    "Adadelta",
-    "Adagrad",
-    "Adam",
-    "Adamax",
-    "AdamW",
-    "ASGD",
-    "NAdam",
-    "RAdam",
-    "RMSprop",
-    "Rprop",
-    "SGD",
-)
+Rows = dict[int, np.ndarray]  # By the other rank.
 
 
 @contextmanager
@@ -48,49 +30,40 @@ def peers_alive() -> Iterator[None]:
         ) from error
 
 
-class Part(Graph):
-    """Agents keep their order, so sums run as in one process. `sent` counts payload bytes."""
+def all_reduce(x: Tensor) -> Tensor:
+    with peers_alive():
+        dist.all_reduce(x)
+    return x
 
-    def __init__(self, whole: Graph, rank_of: np.ndarray) -> None:
-        self._rank, self._others = (
-            dist.get_rank(),
-            set(range(dist.get_world_size())) - {dist.get_rank()},
-        )
-        ends = rank_of[whole.edges]
-        kept = np.flatnonzero((ends == self._rank).any(0))
-        ids = np.union1d(np.flatnonzero(rank_of == self._rank), whole.edges[:, kept])
-        self._fill(
-            [whole.names[i] for i in ids], np.searchsorted(ids, whole.edges[:, kept]), {}, {}
-        )
-        self._whole, self._ids, self._edge_ids, self._rank_of = whole, ids, kept, rank_of
-        self._owned = rank_of[ids] == self._rank
+
+def everyones(value: Any) -> list[Any]:
+    values = [None] * dist.get_world_size()
+    with peers_alive():
+        dist.all_gather_object(values, value)
+    return values
+
+
+class ByAgents(Team):
+    """Each rank has the agents that rank_of[agent] gives it. `sent` counts payload bytes.
+
+    Agents keep their order, so sums run as in one process. After setting up, all messages but
+    `total` go from one rank to one other.
+    """
+
+    def __init__(self, rank_of: np.ndarray, parameter_owner: np.ndarray) -> None:
+        self.size, self._rank, self._rank_of = dist.get_world_size(), dist.get_rank(), rank_of
+        self.agents = np.flatnonzero(rank_of == self._rank)
+        self.parameter_places = (rank_of[parameter_owner] == self._rank).cumsum(dtype=np.int32) - 1
         self.sent = {"boundary": 0, "returns": 0}
-        sender, receiver = ends[:, kept]
-        one, other = self.both_ways
-        self._agent_routes = (
-            self._by_rank(lambda rank: np.unique(one[rank_of[ids[other]] == rank])),
-            self._by_rank(lambda rank: np.flatnonzero(rank_of[ids] == rank)),
-        )
-        self._edge_routes = (
-            self._by_rank(lambda rank: np.flatnonzero(receiver == rank)),
-            self._by_rank(lambda rank: np.flatnonzero(sender == rank)),
-        )
 
-    def _share_agents(self, x: Any) -> None:
-        self._share(torch.as_tensor(x), *self._agent_routes)
+    def total(self, x: np.ndarray) -> np.ndarray:
+        return all_reduce(torch.from_numpy(np.array(x))).numpy()
 
-    def _share_edges(self, x: Any) -> None:
-        self._share(torch.as_tensor(x), *self._edge_routes)
+    def least(self, count: int) -> int:
+        return min(everyones(count))
 
-    def _share(self, x: Tensor, send: Rows, receive: Rows) -> None:
-        for rank, rows in self._swap(x, send, receive, "boundary").items():
-            x[receive[rank]] = rows
-
-    def _pool(self, group: np.ndarray, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        requests: list[Any] = [None] * dist.get_world_size()
-        with peers_alive():
-            dist.all_gather_object(requests, wanted)  # Once, to set up the routes.
-        own = np.where(self._owned, group[self._ids], -1)
+    def pool(self, group: np.ndarray, wanted: np.ndarray) -> Sums:
+        requests, own = everyones(wanted), group[self.agents]
         pool, place = Pool(own, wanted), np.zeros(group.max() + 1, np.int64)
         place[wanted] = np.arange(len(wanted))
         send = self._by_rank(lambda rank: place[np.intersect1d(requests[rank], own)])
@@ -99,47 +72,103 @@ class Part(Graph):
         )
 
         def pooled(x: np.ndarray) -> np.ndarray:
-            sums = torch.from_numpy(pool(x))
+            sums = pool(x)
             for rank, rows in self._swap(sums, send, receive, "returns").items():
                 sums[receive[rank]] += rows
-            return sums.numpy()
+            return sums
 
         return pooled
 
-    def _fetch(self, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        return self._pool(np.arange(self._whole.agents), wanted)
+    def fetch(self, wanted: np.ndarray) -> Sums:
+        return self.pool(np.arange(len(self._rank_of)), wanted)
+
+    def routes(self, buffers: Mapping[Any, tuple[np.ndarray, np.ndarray]]) -> Callable[..., None]:
+        wanted = {
+            key: self._by_rank(lambda rank, held=held: _held_from(self._rank_of == rank, *held))  # type: ignore[misc]
+            for key, held in buffers.items()
+        }
+        requests, none = everyones(wanted), np.zeros(0, np.int32)
+
+        def addresses(keys: tuple[Any, ...], asked: Any, writer: int) -> np.ndarray:
+            rows = ((key, asked.get(key, {}).get(writer)) for key in keys)
+            return np.concatenate([none, *(buffers[key][1][r] for key, r in rows if r is not None)])
+
+        @functools.cache
+        def route(keys: tuple[Any, ...]) -> tuple[Rows, Rows]:
+            return (
+                self._by_rank(lambda rank: addresses(keys, requests[rank], self._rank)),
+                self._by_rank(lambda rank: addresses(keys, wanted, rank)),
+            )
+
+        def share(arena: np.ndarray, keys: tuple[Any, ...]) -> None:
+            send, receive = route(keys)
+            for rank, rows in self._swap(arena, send, receive, "boundary").items():
+                arena[receive[rank]] = rows
+
+        return share
 
     def _by_rank(self, rows: Callable[[int], np.ndarray]) -> Rows:
-        found = {rank: rows(rank) for rank in sorted(self._others)}
-        return {rank: torch.from_numpy(some) for rank, some in found.items() if len(some)}
+        found = {rank: rows(rank) for rank in range(self.size) if rank != self._rank}
+        return {rank: some for rank, some in found.items() if len(some)}
 
-    def _swap(self, x: Tensor, send: Rows, receive: Rows, purpose: str) -> Rows:
-        outgoing = {rank: x[rows].contiguous() for rank, rows in send.items()}
-        incoming = {rank: x.new_empty(len(rows), *x.shape[1:]) for rank, rows in receive.items()}
+    def _swap(self, x: np.ndarray, send: Rows, receive: Rows, purpose: str) -> Rows:
+        outgoing = {rank: x[rows] for rank, rows in send.items()}
+        incoming = {rank: np.empty((len(r), *x.shape[1:]), x.dtype) for rank, r in receive.items()}
         self.sent[purpose] += sum(message.nbytes for message in outgoing.values())
         with peers_alive():
-            pending = [dist.irecv(message, rank) for rank, message in incoming.items()]
-            pending += [dist.isend(message, rank) for rank, message in outgoing.items()]
+            pending = [dist.irecv(torch.from_numpy(rows), rank) for rank, rows in incoming.items()]
+            pending += [dist.isend(torch.from_numpy(rows), rank) for rank, rows in outgoing.items()]
             for request in filter(None, pending):
                 request.wait()
         return incoming
 
 
-def require_splittable(trainer: Trainer) -> None:
-    """Refuse, by name, what is not known to work on a `Part`."""
-    checks = [
-        (trainer.env, type(trainer.env) in envs.TWINS),
-        (trainer.policy, type(trainer.policy) in policies.TWINS),
-        (trainer.value, type(trainer.value).__module__.startswith("marl_zoo.")),
-        (
-            trainer.optimizer,
-            type(trainer.optimizer) in [getattr(torch.optim, name) for name in _OPTIMIZERS],
-        ),
-    ]
-    for part, works in checks:
-        if not works:
-            raise InputError(
-                f"{type(part).__name__} cannot be split over ranks. Run it without torchrun."
-            )
-    if trainer.policy.theta.device.type != "cpu":
-        raise InputError("Ranks exchange their boundary on the CPU. Use device=cpu.")
+def _held_from(theirs: np.ndarray, writer: np.ndarray, address: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(theirs[writer] & (address >= 0))
+
+
+class ByDirections(Rollouts):
+    """Each rank plays its share of the batch. All get every reward, and make the same update."""
+
+    def __init__(self, inner: Rollouts) -> None:
+        super().__init__(inner.env, inner.policy)
+        self._inner, self.backend, self.obstacle = inner, inner.backend, inner.obstacle
+        self.granule = inner.granule
+        self.is_stale, self.floats_per_rollout = inner.is_stale, inner.floats_per_rollout  # type: ignore[method-assign]
+
+    def threads(self) -> AbstractContextManager[None]:
+        return self._inner.threads()
+
+    def least(self, count: int) -> int:
+        return min(everyones(count))
+
+    def draw(self, noise: Noise) -> Any:
+        ours = self._ours(len(noise.samples))
+        return self._inner.draw(noise.over(noise.samples[ours])) if ours.stop > ours.start else None
+
+    def run(self, u: Any, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
+        shape = self.env.horizon if timed else 1, self.env.graph.agents, len(offsets)
+        return self._gathered(noise, shape, lambda part: self._inner.run(u, offsets, part, timed))
+
+    def returns(self, noise: Noise) -> Tensor:
+        return self._gathered(noise, (self.env.graph.agents, 1), self._inner.returns)
+
+    def project(self, weights: Tensor, u: Any) -> Tensor:
+        ours = weights[:, self._ours(weights.shape[1])]
+        part = torch.zeros_like(self.theta) if u is None else self._inner.project(ours, u)
+        return all_reduce(part.cpu()).to(part.device)
+
+    def _gathered(
+        self, noise: Noise, shape: tuple[int, ...], play: Callable[[Noise], Tensor]
+    ) -> Tensor:
+        ours = self._ours(len(noise.samples))
+        # In float64, which holds whatever the environment pays in.
+        rewards = torch.zeros(*shape, len(noise.samples), dtype=torch.float64)
+        if ours.stop > ours.start:
+            rewards[..., ours] = play(noise.over(noise.samples[ours])).view(*shape, -1)
+        return all_reduce(rewards).flatten(-2).to(self.theta)
+
+    @staticmethod
+    def _ours(count: int) -> slice:
+        rank, size = dist.get_rank(), dist.get_world_size()
+        return slice(count * rank // size, count * (rank + 1) // size)

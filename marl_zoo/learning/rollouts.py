@@ -11,6 +11,7 @@ from marl_zoo.envs.base import Environment, Rule, State, steps
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import require_shape
 from marl_zoo.errors import InputError
+from marl_zoo.learning.team import Team
 from marl_zoo.policies.base import Policy
 
 
@@ -32,13 +33,27 @@ def follow(env: Environment, policy: Policy, theta: Tensor | None = None) -> Rul
 
 
 class Rollouts:
-    """Perturbs the parameters. The three steps of an epoch that depend on the backend."""
+    """Perturbs the parameters. The three steps of an epoch that depend on the backend.
+
+    Attributes:
+        theta, layout: the parameters of the team's agents. obstacle: why it is not fused.
+    """
 
     backend = "torch"
+    obstacle: str | None = None
     granule = 1  # Directions come in multiples of this at no extra cost.
 
     def __init__(self, env: Environment, policy: Policy) -> None:
-        self.env, self.policy = env, policy
+        self.env, self.policy, self.team = env, policy, Team(env.graph.agents)
+        self.theta, self.layout = policy.theta, policy.layout
+
+    def is_stale(self) -> bool:
+        """Whether the environment or the policy has changed in a way that this does not follow."""
+        return False
+
+    def least(self, count: int) -> int:
+        """The least `count` of any rank. Messages carry a whole batch, so all cut theirs alike."""
+        return self.team.least(count)
 
     def draw(self, noise: Noise) -> Any:
         """The directions u[parameter, direction]."""
@@ -51,7 +66,7 @@ class Rollouts:
 
     def project(self, weights: Tensor, u: Any) -> Tensor:
         """[parameter]: the sum over directions of weights[agent, direction] * u."""
-        return (weights[self.policy.layout.owner] * u).sum(1)
+        return (weights.to(u)[self.policy.layout.owner] * u).sum(1)
 
     def returns(self, noise: Noise) -> Tensor:
         """[agent, batch], unperturbed."""
@@ -63,7 +78,7 @@ class Rollouts:
         rows = env.observations.size + env.actions.size + env.graph.agents
         return 5 * self.policy.layout.size + 12 * rows + 3 * env.extra_rows
 
-    def threads(self, batch: int) -> AbstractContextManager[None]:
+    def threads(self) -> AbstractContextManager[None]:
         return nullcontext()
 
 
@@ -90,7 +105,7 @@ class ActionRollouts(Rollouts):
         return rollout(self.env, rule, noise, timed)
 
     def project(self, weights: Tensor, u: _ActionNoise) -> Tensor:
-        theta, weights = self.policy.theta, weights[self.env.actions.owner]
+        theta, weights = self.policy.theta, weights.to(self.theta)[self.env.actions.owner]
         total = torch.zeros_like(theta)
         for observation, draw in zip(u.observations, u.draws, strict=True):
             with torch.enable_grad():

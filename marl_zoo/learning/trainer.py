@@ -3,16 +3,18 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from marl_zoo.envs.base import Environment
-from marl_zoo.envs.noise import Noise, Stream
 from marl_zoo.errors import DivergedError, InputError, require_choice, require_count
+from marl_zoo.learning.estimator import Estimator
 from marl_zoo.learning.oracles import Antithetic, Oracle
 from marl_zoo.learning.plan import choose_rollouts, directions_at_once
+from marl_zoo.learning.rollouts import Rollouts
 from marl_zoo.learning.values import Local, Value
 from marl_zoo.policies.base import Policy
 
@@ -68,11 +70,9 @@ class Trainer:
             schedule = SCHEDULES[require_choice("schedule", schedule, SCHEDULES)]
         self._schedule = schedule
         self._rates = [group["lr"] for group in self.optimizer.param_groups]
-        self._rollouts = choose_rollouts(env, policy, self.oracle, backend)
-        self._at_once = directions_at_once(
-            self._rollouts, self.oracle, self.value, directions, memory_gb
-        )
-        self.backend = self._rollouts.backend
+        self._wanted_backend, self._memory_gb = backend, memory_gb
+        self._arrange: Callable[[Rollouts], Rollouts] = lambda rollouts: rollouts
+        self._use(choose_rollouts(env, policy, self.oracle, backend))
         self.oracle.start(env.graph.agents, directions)
         self.epoch = 0
 
@@ -83,15 +83,14 @@ class Trainer:
 
     def step(self) -> Tensor:
         """One epoch. Returns the gradient estimate [parameter] that it followed."""
-        theta = self.policy.theta
-        with self._threads():
-            gradient = self._gradient(self.epoch)
+        with self._working() as estimator:
+            theta, gradient = self.rollouts.theta, estimator.gradient(self.epoch, self.directions)
             factor = self._schedule(min(self.epoch / max(self.epochs, 1), 1))
             for group, rate in zip(self.optimizer.param_groups, self._rates, strict=True):
                 group["lr"] = rate * factor
             theta.grad = gradient if self.optimizer.param_groups[0].get("maximize") else -gradient
             self.optimizer.step()
-            self._require_finite("parameters", theta.detach(), self.policy.layout.owner)
+            estimator.require_finite("parameters", theta.detach(), self.rollouts.layout.owner)
         self.epoch += 1
         return gradient
 
@@ -100,49 +99,50 @@ class Trainer:
 
         An oracle with a memory, such as `Residual`, counts the call as its last epoch.
         """
-        with self._threads():
-            return self._gradient(epoch)
-
-    @torch.no_grad()
-    def _gradient(self, epoch: int) -> Tensor:
-        oracle, rollouts, owner = self.oracle, self._rollouts, self.policy.layout.owner
-        offsets = [sign * oracle.delta for sign in oracle.signs]
-        total, squares = torch.zeros_like(self.policy.theta), 0.0
-        for some in self._batches(self.directions):
-            u = rollouts.draw(self._noise(Stream.DIRECTIONS, epoch, some))
-            noise = self._noise(Stream.ENVIRONMENT, epoch, some, len(offsets))
-            rewards = rollouts.run(u, offsets, noise, self.value.timed)
-            self._require_finite("rewards", rewards.transpose(0, 1))
-            values = self.value(rewards).unflatten(1, (len(offsets), -1)).transpose(0, 1)
-            difference = oracle.difference(values, slice(some.start, some.stop))
-            total += rollouts.project(difference, u)
-            if oracle.normalize:
-                squares += torch.linalg.vector_norm(difference, dim=1, dtype=torch.float64) ** 2
-        if isinstance(squares, Tensor):
-            size = (squares / self.directions).sqrt().to(total)
-            total /= torch.where(size > 0, size, 1).index_select(0, owner)
-        return total.div_(oracle.delta * self.directions)
+        with self._working() as estimator:
+            return estimator.gradient(epoch, self.directions)
 
     def evaluate(self, episodes: int = 256) -> float:
         """The unperturbed policy's mean global return, on the same episodes at every call."""
-        return float(self._agent_returns(episodes).sum())
+        return float(self.agent_returns(episodes).sum())
 
-    @torch.no_grad()
-    def _agent_returns(self, episodes: int) -> Tensor:
+    def agent_returns(self, episodes: int) -> Tensor:
         """[agent] in float64, each the mean over the episodes."""
-        total = torch.zeros(self.env.graph.agents, dtype=torch.float64)
-        with self._threads():
-            for some in self._batches(require_count("episodes", episodes)):
-                returns = self._rollouts.returns(self._noise(Stream.EVALUATION, 0, some))
-                self._require_finite("rewards", returns)
-                total += returns.sum(1, dtype=torch.float64).cpu()
-        return total / episodes
+        with self._working() as estimator:
+            batches = estimator.returns(require_count("episodes", episodes))
+            sums = [returns.sum(1, dtype=torch.float64) for returns in batches]
+            return torch.stack(sums).sum(0) / episodes
+
+    def rearrange(self, arrange: Callable[[Rollouts], Rollouts]) -> None:
+        """Pass the rollouts, and any that replace them, through `arrange`: this makes a rank."""
+        self._arrange = arrange
+        self._use(self.rollouts)
+
+    def _use(self, rollouts: Rollouts) -> None:
+        self.rollouts, self.backend = self._arrange(rollouts), rollouts.backend
+        parts = self.rollouts, self.oracle, self.value
+        at_once = directions_at_once(*parts, self.directions, self._memory_gb)
+        self.estimator = Estimator(*parts, self.seed, self.rollouts.least(at_once))
+
+    @contextmanager
+    def _working(self) -> Iterator[Estimator]:
+        if self.rollouts.is_stale():
+            self._use(choose_rollouts(self.env, self.policy, self.oracle, self._wanted_backend))
+        self.estimator.oracle, self.estimator.value = self.oracle, self.value
+        try:
+            with self.rollouts.threads():
+                yield self.estimator
+        except DivergedError as error:
+            raise DivergedError(
+                f"{error} at epoch {self.epoch}. Try a lower learning rate or delta, or test the "
+                "environment with `marl-zoo check`."
+            ) from None
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that changes in training. Random numbers have no state to keep."""
         state = {
             "epoch": self.epoch,
-            "theta": self.policy.theta.detach(),
+            "theta": self.rollouts.theta.detach(),
             "optimizer": self.optimizer.state_dict(),
             "oracle": self.oracle.state,
         }
@@ -150,31 +150,11 @@ class Trainer:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = copy.deepcopy(state)
-        self.policy.load_theta(state["theta"])
+        if self.rollouts.theta is self.policy.theta:
+            self.policy.load_theta(state["theta"])
+        self.rollouts.theta.data.copy_(state["theta"])
         self.optimizer.load_state_dict(state["optimizer"])
         self.oracle.state, self.epoch = state["oracle"], state["epoch"]
-
-    def _batches(self, count: int) -> Iterator[range]:
-        for first in range(0, count, self._at_once):
-            yield range(first, min(first + self._at_once, count))
-
-    def _noise(self, stream: Stream, epoch: int, samples: range, copies: int = 1) -> Noise:
-        device = self.policy.theta.device
-        return Noise(self.env.graph, self.seed, stream, epoch, samples, copies, device)
-
-    def _threads(self) -> Any:
-        return self._rollouts.threads(min(self.directions, self._at_once) * len(self.oracle.signs))
-
-    def _require_finite(self, what: str, x: Tensor, owner: Tensor | None = None) -> None:
-        """x is [agent, ...], or [row] with owner[row]."""
-        if math.isfinite(x.sum()) or (finite := x.isfinite().reshape(len(x), -1).all(1)).all():
-            return
-        row = int(finite.logical_not().nonzero()[0])
-        name = self.env.graph.names[row if owner is None else int(owner[row])]
-        raise DivergedError(
-            f"Agent {name!r} has non-finite {what} at epoch {self.epoch}. Try a lower learning "
-            "rate or delta, or test the environment with `marl-zoo check`."
-        )
 
     def _require_matching_parts(self) -> None:
         if self.policy.observations is not self.env.observations or self.value.env is not self.env:

@@ -13,7 +13,9 @@ from marl_zoo.envs.base import Environment
 from marl_zoo.errors import require_count
 from marl_zoo.graphs.clusters import Clusters, ReachSum
 from marl_zoo.graphs.cones import light_cones, neighbourhoods
+from marl_zoo.graphs.influence import Assumed, Influence
 from marl_zoo.graphs.sparse import RowSums, relation
+from marl_zoo.learning.team import Team
 
 
 class Value(ABC):
@@ -34,33 +36,51 @@ class Value(ABC):
     def __call__(self, rewards: Tensor) -> Tensor:
         """Discounted rewards[t, agent, batch] -> values[agent, batch]"""
 
-    @cached_property
-    def _influence_edges(self) -> np.ndarray:
-        return self.env.influence().every_pair(self.env.graph._whole.agents)
 
-
-class Global(Value):
-    """Everyone's return: the paper's centralised baseline."""
+class LinearValue(Value):
+    """The built-in values. They sum in float64, and can serve a rank's share of the agents."""
 
     def __init__(self, env: Environment) -> None:
         super().__init__(env)
-        self._pool = env.graph._pool(np.zeros(env.graph._whole.agents, int), np.zeros(1, int))
+        self.join(Team(env.graph.agents))
+
+    @abstractmethod
+    def join(self, team: Team) -> None:
+        """From now on, take the rewards and give the values of this team's agents."""
+
+    @cached_property
+    def _influence(self) -> Influence:
+        influence = self.env.influence()
+        self.exact = self.exact and not isinstance(influence, Assumed)
+        return influence
+
+    @property
+    def _influence_edges(self) -> np.ndarray:
+        return self._influence.every_pair(self.env.graph.agents)
+
+
+class Global(LinearValue):
+    """Everyone's return: the paper's centralised baseline."""
+
+    def join(self, team: Team) -> None:
+        self._pool = team.pool(np.zeros(self.env.graph.agents, int), np.zeros(1, int))
 
     def __call__(self, rewards: Tensor) -> Tensor:
         total = self._pool(rewards[0].cpu().numpy())
         return torch.tensor(total).to(rewards).expand_as(rewards[0])
 
 
-class _Reach(Value):
+class Reach(LinearValue):
     """The returns of a reach set. Agents in one cluster share it, so clusters do the summing."""
 
-    def _follow(self, clusters: Clusters) -> None:
-        graph = self.env.graph
-        self._clusters = clusters
-        self._reach = ReachSum(clusters, clusters.reached_from(graph._ids[graph._owned]))
-        self._pool = graph._pool(clusters.of_agent, self._reach.order)
-        rows = self._reach.row[clusters.of_agent[graph._ids]]
-        self._spread = RowSums(np.arange(graph.agents + 1), rows)
+    clusters: Clusters
+
+    def join(self, team: Team) -> None:
+        clusters = self.clusters
+        self._reach = ReachSum(clusters, clusters.reached_from(team.agents))
+        self._pool = team.pool(clusters.of_agent, self._reach.order)
+        rows = self._reach.row[clusters.of_agent[team.agents]]
+        self._spread = RowSums(np.arange(len(rows) + 1), rows)
 
     def __call__(self, rewards: Tensor) -> Tensor:
         returns = rewards[0].cpu().numpy()
@@ -70,33 +90,31 @@ class _Reach(Value):
         return torch.from_numpy(values).to(rewards.device)
 
 
-class Local(_Reach):
+class Local(Reach):
     """The returns of every agent that this one can influence: the paper's local value."""
 
-    def __init__(self, env: Environment) -> None:
-        super().__init__(env)
-        self._follow(Clusters(env.graph._whole.agents, self._influence_edges))
+    @cached_property
+    def clusters(self) -> Clusters:  # type: ignore[override]
+        return Clusters(self.env.graph.agents, self._influence_edges)
 
 
-class Downstream(_Reach):
+class Downstream(Reach):
     """The returns of the agents reachable along coordination edges alone."""
 
     def __init__(self, env: Environment) -> None:
+        self.clusters = env.graph.condensation
         super().__init__(env)
-        whole = env.graph._whole
-        self._follow(whole.condensation)
-        with_influence = Clusters(whole.agents, np.hstack([whole.edges, self._influence_edges]))
-        self.exact = np.array_equal(with_influence.reach_sizes(), whole.condensation.reach_sizes())
+        widened = Clusters(env.graph.agents, np.hstack([env.graph.edges, self._influence_edges]))
+        self.exact &= np.array_equal(widened.reach_sizes(), self.clusters.reach_sizes())
 
 
-class _Listed(Value):
+class _Listed(LinearValue):
     """Each agent lists the agents that count for it, and the step from which each one does."""
 
-    def _use(self, first_step: sp.csr_array, steps: int) -> None:
+    def _use(self, team: Team, first_step: sp.csr_array, steps: int) -> None:
         """first_step[i, j] is one more than the first step at which j's reward counts for i."""
-        graph = self.env.graph
-        wanted = np.union1d(first_step.indices, graph._ids)
-        self._fetch = graph._fetch(wanted)
+        wanted = np.union1d(first_step.indices, team.agents)
+        self._fetch = team.fetch(wanted)
         rows = np.searchsorted(wanted, first_step.indices) * steps + first_step.data - 1
         self._sums = RowSums(first_step.indptr, rows)
 
@@ -113,11 +131,9 @@ class LightCone(_Listed):
 
     timed = True
 
-    def __init__(self, env: Environment) -> None:
-        super().__init__(env)
-        graph = env.graph
-        cones = light_cones(env.influence(), graph._whole.agents, graph._ids, env.horizon)
-        self._use(cones, env.horizon)
+    def join(self, team: Team) -> None:
+        agents, steps = self.env.graph.agents, self.env.horizon
+        self._use(team, light_cones(self._influence, agents, team.agents, steps), steps)
 
 
 class Truncated(_Listed):
@@ -126,12 +142,15 @@ class Truncated(_Listed):
     exact = False
 
     def __init__(self, env: Environment, hops: int = 2) -> None:
+        self._hops = require_count("hops", hops, 0)
         super().__init__(env)
-        graph, hops = env.graph, require_count("hops", hops, 0)
-        self._use(neighbourhoods(self._influence_edges, graph._whole.agents, graph._ids, hops), 1)
+
+    def join(self, team: Team) -> None:
+        near = neighbourhoods(self._influence_edges, self.env.graph.agents, team.agents, self._hops)
+        self._use(team, near, 1)
 
 
-class Consensus(Value):
+class Consensus(LinearValue):
     """An estimate of the global return, after `rounds` of Metropolis averaging with neighbours.
 
     Links run both ways along the coordination edges. Separate pieces of the graph each estimate
@@ -141,19 +160,21 @@ class Consensus(Value):
     exact = False
 
     def __init__(self, env: Environment, rounds: int = 10) -> None:
-        super().__init__(env)
         self._rounds = require_count("rounds", rounds, 0)
-        whole, ids = env.graph._whole, env.graph._ids
-        links = relation(whole.agents, whole.both_ways)
+        super().__init__(env)
+
+    def join(self, team: Team) -> None:
+        links = relation(self.env.graph.agents, self.env.graph.both_ways)
         degree, (i, j) = np.diff(links.indptr), links.nonzero()
         weights = sp.csr_array((1 / (1 + np.maximum(degree[i], degree[j])), (i, j)), links.shape)
-        self._mix = (weights + sp.diags_array(1 - weights.sum(1))).tocsr()[ids][:, ids]
+        mix = (weights + sp.diags_array(1 - weights.sum(1))).tocsr()[team.agents]
+        wanted = np.union1d(mix.indices, team.agents)
+        self._mix, self._fetch = mix[:, wanted], team.fetch(wanted)
         piece = connected_components(links, directed=False)[1]
-        self._piece_size = np.bincount(piece)[piece[ids], None]
+        self._piece_size = np.bincount(piece)[piece[team.agents], None]
 
     def __call__(self, rewards: Tensor) -> Tensor:
         mean = rewards[0].cpu().numpy().astype(np.float64)
         for _ in range(self._rounds):
-            self.env.graph._share_agents(mean)
-            mean = self._mix @ mean
+            mean = self._mix @ self._fetch(mean)
         return torch.from_numpy(mean * self._piece_size).to(rewards)

@@ -21,6 +21,7 @@ class SparseLinear(nn.Module):
     weight: Tensor
     source: Tensor
     target: Tensor
+    block: Tensor  # [agent, output, 1 + input], if it is dense
 
     def __init__(
         self,
@@ -32,17 +33,27 @@ class SparseLinear(nn.Module):
     ) -> None:
         super().__init__()
         self.inputs, self.outputs, self.start = inputs, outputs, starts(fan_in)
+        # With agents of one size and every weight present, the sums unroll.
+        self.is_dense = bool(
+            inputs.each and outputs.each and np.array_equal(source, _every_input(inputs, outputs))
+        )
         indices = {
             "bias": first,
             "weight": ranges(first + 1, fan_in),
             "source": source,
             "target": np.repeat(np.arange(outputs.size), fan_in),
         }
+        if self.is_dense:
+            indices["block"] = first.reshape(-1, outputs.each, 1) + np.arange(inputs.each + 1)
         for name, index in indices.items():
             self.register_buffer(name, torch.from_numpy(index), persistent=False)
 
     def forward(self, x: Tensor, theta: Tensor) -> Tensor:
         """x[input, batch], theta[parameter, batch or 1] -> [output, batch]"""
+        if self.is_dense:
+            rows = theta[self.block]
+            sums = (rows[:, :, 1:] * self.inputs.blocks(x)[:, None]).sum(2)
+            return (sums + rows[:, :, 0]).flatten(0, 1)
         bias = theta[self.bias].expand(-1, x.shape[1])
         return bias.index_add(0, self.target, theta[self.weight] * x[self.source])
 
@@ -54,6 +65,11 @@ class SparseLinear(nn.Module):
         place = self.target[terms].cpu() - outputs.start, self.source[terms].cpu() - inputs.start
         weight[place] = theta[self.weight[terms].cpu() - offset]
         return dense(weight, theta[self.bias[outputs].cpu() - offset])
+
+
+def _every_input(inputs: Slots, outputs: Slots) -> np.ndarray:
+    """For each output in turn, all the input rows of its agent."""
+    return ranges(inputs.start[outputs.agent_of], inputs.sizes[outputs.agent_of])
 
 
 class Layered(Policy):
@@ -97,10 +113,7 @@ class MLP(Layered):
         for inputs, outputs, count in zip(slots, slots[1:], counts, strict=False):
             owner = outputs.agent_of
             fan_in, place = inputs.sizes[owner], np.arange(outputs.size) - outputs.start[owner]
-            first, source = (
-                offset[owner] + place * (fan_in + 1),
-                ranges(inputs.start[owner], fan_in),
-            )
+            first, source = offset[owner] + place * (fan_in + 1), _every_input(inputs, outputs)
             layers.append(SparseLinear(inputs, outputs, first, fan_in, source))
             offset = offset + count
         self._keep(layers)

@@ -41,11 +41,11 @@ class ModulePolicy(Policy):
                 "instance: agents differ in size."
             )
         factory = partial(module if callable(module) else locate(module, "module"), **extra)
-        key = Noise(env.graph, require_count("seed", seed, 0, 2**63 - 1), Stream.SETUP)._key(-1)
+        key = Noise(env.graph, require_count("seed", seed, 0, 2**63 - 1), Stream.SETUP).key(-1)
         shapes = np.column_stack([env.observations.sizes, env.actions.sizes])
 
         def build(i: int) -> nn.Module:
-            torch.default_generator.manual_seed(random.branch(key, env.graph._ids[i], 0))
+            torch.default_generator.manual_seed(random.branch(key, i, 0))
             return factory(*shapes[i].tolist())
 
         deciding = np.flatnonzero(env.actions.sizes)

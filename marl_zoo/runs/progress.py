@@ -33,27 +33,24 @@ class Progress:
         self._bar.close()
 
 
-def compiling() -> None:
-    tqdm.write("Compiling kernels; later runs read them from the cache.")
-
-
-def announce(trainer: Trainer, ranks: int) -> None:
-    graph, value = trainer.env.graph._whole, trainer.value
-    split = f" on {ranks} ranks" if ranks > 1 else ""
+def announce(trainer: Trainer, split: str) -> None:
+    graph, value = trainer.env.graph, trainer.value
     lines = [
         *graph.notes,
         f"{graph.agents:,} agents, {graph.edges.shape[1]:,} edges, {graph.condensation.count:,} "
         f"clusters; {trainer.epochs:,} epochs of {trainer.directions} direction(s), "
         f"{trainer.backend} backend{split}",
     ]
-    if not trainer.policy.theta.numel() and ranks == 1:
+    if obstacle := trainer.rollouts.obstacle:
+        lines.append(f"note: no kernel for this run, so it is slower: {obstacle}.")
+    if not trainer.policy.theta.numel():
         lines.append("note: no agent has a decision to make, so there is nothing to learn.")
     if not value.exact:
         lines.append(
             f"note: the {type(value).__name__} value is approximate here, so the gradient is "
             "biased; value=local and value=light_cone are exact."
         )
-    largest = value._clusters.sizes.max() if isinstance(value, Local) else 0
+    largest = value.clusters.sizes.max() if isinstance(value, Local) else 0
     if largest >= _LARGE_CLUSTER and 2 * largest > graph.agents:
         lines.append(
             f"note: {largest:,} agents all influence each other, so value=local is nearly the "

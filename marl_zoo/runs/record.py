@@ -10,12 +10,11 @@ from marl_zoo.envs.base import Environment
 from marl_zoo.errors import require_count
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs.build import Config
-from marl_zoo.runs.world import World
 
 
 def episodes_within(env: Environment, budget: int, most: int) -> int:
     """Many episodes on small graphs, whose returns are noisy; 16 on large ones, which average."""
-    graph = env.graph._whole
+    graph = env.graph
     work = (graph.agents + graph.edges.shape[1]) * env.horizon
     return min(max(budget // work // 16, 1) * 16, most)
 
@@ -32,14 +31,14 @@ def _setting(config: Config, key: str, automatic: int, least: int = 1) -> int:
 class Record:
     """`saved` is the part that checkpoints keep."""
 
-    def __init__(self, trainer: Trainer, config: Config, world: World) -> None:
-        self._trainer, self._world = trainer, world
+    def __init__(self, trainer: Trainer, config: Config) -> None:
+        self._trainer, self._team = trainer, trainer.rollouts.team
         epochs, env = trainer.epochs, trainer.env
         self.every = _setting(config, "every", max(epochs // 100, min(epochs // 10, 5), 1))
         self.fresh_episodes = fresh_episodes(env, config)
         self._episodes = _setting(config, "episodes", episodes_within(env, 2**23, 4096))
         self._curve_episodes = _setting(config, "curve_episodes", episodes_within(env, 2**17, 64))
-        self._clusters = env.graph._whole.condensation
+        self._clusters = env.graph.condensation
         tags = require_count("logging.cluster_tags", config["logging"]["cluster_tags"], 0, 1000)
         self._tagged = np.sort(np.argsort(-self._clusters.sizes, kind="stable")[:tags])
         self.saved: dict[str, Any] = {
@@ -65,17 +64,17 @@ class Record:
         scalars = dict(zip(self.saved["columns"][2:], returns, strict=True))
         if gradient is not None:
             square = float(torch.linalg.vector_norm(gradient.cpu(), dtype=torch.float64)) ** 2
-            scalars["gradient/norm"] = float(self._world.sum(np.array([square]))[0]) ** 0.5
+            scalars["gradient/norm"] = float(self._team.total(np.array([square]))[0]) ** 0.5
             scalars["optimizer/lr"] = float(trainer.optimizer.param_groups[0]["lr"])
         return scalars, clusters
 
     def summary(self) -> dict[str, Any]:
-        trainer, graph = self._trainer, self._trainer.env.graph._whole
+        trainer, graph = self._trainer, self._trainer.env.graph
         return {
             "agents": graph.agents,
             "edges": graph.edges.shape[1],
             "clusters": int(self._clusters.count),
-            "parameters": int(self._world.sum(np.array([trainer.policy.theta.numel()]))[0]),
+            "parameters": trainer.policy.theta.numel(),
             "epochs": trainer.epoch,
             "rollouts": self._rollouts(),
             "initial_return": self.saved["initial_return"],
@@ -93,7 +92,6 @@ class Record:
         return float(self._cluster_returns(self._episodes).sum())
 
     def _cluster_returns(self, episodes: int) -> np.ndarray:
-        graph = self._trainer.env.graph
-        own = self._trainer._agent_returns(episodes).numpy()[graph._owned]
-        cluster = self._clusters.of_agent[graph._ids[graph._owned]]
-        return self._world.sum(np.bincount(cluster, own, self._clusters.count).astype(float))
+        own = self._trainer.agent_returns(episodes).numpy()
+        cluster = self._clusters.of_agent[self._team.agents]
+        return self._team.total(np.bincount(cluster, own, self._clusters.count).astype(float))

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from marl_zoo.errors import DivergedError, require_count, require_number
-from marl_zoo.kernels.launch import on_compile
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs import checkpoints, progress
 from marl_zoo.runs.board import Board
@@ -27,14 +26,13 @@ from marl_zoo.runs.world import World, join
 def train_run(config: Config | None, path: Path) -> None:
     """Train in the folder, continuing its run if it has one. No config means the saved one."""
     folder, resuming = RunFolder(path), config is None
-    with join(config) as world, on_compile(progress.compiling), ExitStack() as held:
+    with join(config) as world, ExitStack() as held:
         settings = config or world.from_main(folder.config)
         if settings["threads"] is not None:
             held.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(require_count("threads", settings["threads"], 1, 1024))
         graph = world.from_main(folder.graph if resuming else lambda: build_graph(settings))
-        job = _Job(build_trainer(settings, world.part_of(graph)), settings, folder, world)
-        world.adopt(job.trainer)
+        job = _Job(build_trainer(settings, graph), settings, folder, world)
         world.on_main(lambda: held.enter_context(folder.locked()))
         if not resuming:
             world.on_main(lambda: folder.claim(settings, graph))
@@ -62,7 +60,7 @@ class _Job:
 
     def __init__(self, trainer: Trainer, config: Config, folder: RunFolder, world: World) -> None:
         self.trainer, self.config, self.folder, self.world = trainer, config, folder, world
-        self.record = Record(trainer, config, world)
+        self.split, self.record = world.adopt(trainer), Record(trainer, config)
         self.interval = require_number("checkpoint.seconds", config["checkpoint"]["seconds"])
         self.saved_epoch: int | None = None
         self.saved_at = time.monotonic()
@@ -114,7 +112,7 @@ class _Job:
         trainer = self.trainer
         if self.world.is_main:
             self.folder.note_failure(None)
-            progress.announce(trainer, self.world.size)
+            progress.announce(trainer, self.split)
             board = Board(self.folder.path, 0 if fresh else trainer.epoch + 1)
             self.outputs = board, progress.Progress(trainer.epoch, trainer.epochs)
         try:
@@ -136,12 +134,12 @@ class _Job:
             self.saved_epoch, self.saved_at = self.trainer.epoch, time.monotonic()
 
     def _finish(self) -> None:
-        trainer, summary, table = self.trainer, self.record.summary(), ""
+        trainer, summary = self.trainer, self.record.summary()
+        self.world.gather(trainer)
         if not self.outputs:
             return
-        if self.world.size == 1:  # Baselines need the whole network, which no rank holds.
-            result = compare(trainer.env, trainer.policy, self.record.fresh_episodes, trainer.seed)
-            summary["comparison"], table = result.as_dict(), f"\n{result}\n"
+        result = compare(trainer.env, trainer.policy, self.record.fresh_episodes, trainer.seed)
+        summary["comparison"], table = result.as_dict(), f"\n{result}\n"
         self.outputs[0].finish(trainer.epoch, self.config, summary["final_return"])
         self.folder.save_summary(summary)
         progress.conclude(summary, self.folder.path, table)

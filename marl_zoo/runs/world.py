@@ -4,6 +4,8 @@ The ranks confer here to set up, log and save. The update itself uses none of th
 """
 
 import os
+import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -12,13 +14,11 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch import Tensor
 
 from marl_zoo.errors import InputError, require_number
-from marl_zoo.graphs import Graph
 from marl_zoo.graphs.partition import partition
-from marl_zoo.graphs.sparse import ranges, starts
-from marl_zoo.learning.ranks import Part, peers_alive, require_splittable
+from marl_zoo.learning import splitting
+from marl_zoo.learning.ranks import all_reduce, everyones, peers_alive
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs.build import Config
 
@@ -43,14 +43,12 @@ class World:
     def sum(self, x: np.ndarray) -> np.ndarray:
         return x
 
-    def part_of(self, graph: Graph) -> Graph:
-        return graph
-
-    def adopt(self, trainer: Trainer) -> None:
-        """Refuse whatever cannot run on several ranks, and put the ranks' trainers in step."""
+    def adopt(self, trainer: Trainer) -> str:
+        """Give this process its share of the work. Returns words for how it is split."""
+        return ""
 
     def gather(self, trainer: Trainer) -> Any:
-        """The state that one process would have, on the main rank."""
+        """The state that one process would have, on the main rank, whose policy it updates."""
         return trainer.state_dict()
 
     def scatter(self, trainer: Trainer, state: Any) -> Any:
@@ -83,91 +81,35 @@ class Ranks(World):
         return message[0]
 
     def sum(self, x: np.ndarray) -> np.ndarray:
-        with peers_alive():
-            dist.all_reduce(torch.from_numpy(x))
-        return x
+        return all_reduce(torch.from_numpy(x)).numpy()
 
-    def part_of(self, graph: Graph) -> Graph:
-        return Part(graph, self.from_main(lambda: partition(graph, self.size)))
-
-    def adopt(self, trainer: Trainer) -> None:
-        self.on_main(lambda: require_splittable(trainer))
-        # Messages carry a whole batch, so all ranks must cut theirs alike.
-        sizes = self._collect(trainer._at_once)
-        trainer._at_once = self.from_main(lambda: min(sizes))
+    def adopt(self, trainer: Trainer) -> str:
+        reasons = everyones(splitting.why_not_by_agents(trainer, self.size))
+        if len(set(everyones(trainer.backend))) > 1:
+            raise InputError("The ranks chose different backends. Set backend=torch.")
+        if reason := next(filter(None, reasons), None):
+            splitting.split_by_directions(trainer)
+            return f" on {self.size} ranks, which split the directions ({reason})"
+        rank_of = self.from_main(lambda: partition(trainer.env.graph, self.size))
+        splitting.split_by_agents(trainer, rank_of)
+        return f" on {self.size} ranks, which split the agents"
 
     def gather(self, trainer: Trainer) -> Any:
-        rows = self._rows(trainer)
-        owned = torch.from_numpy(trainer.env.graph._owned)
-        states = self._collect(_rebuild(trainer.state_dict(), lambda x: x, lambda x: x[owned]))
+        team, state = trainer.rollouts.team, trainer.state_dict()
+        if team.size == 1:
+            return state
+        shares: Any = [None] * self.size if self.is_main else None
+        with peers_alive():
+            dist.gather_object((team.agents, state), shares)
         if not self.is_main:
             return None
-        tensors = [iter(_tensors(state)) for state in states]
-
-        def merge(places: list[Tensor]) -> Callable[[Tensor], Tensor]:
-            order = torch.cat(places).argsort()
-            return lambda _: torch.cat([next(rank) for rank in tensors])[order]
-
-        return _rebuild(states[0], *(merge(list(places)) for places in zip(*rows, strict=True)))
+        state = splitting.merged(shares, trainer)
+        trainer.policy.load_theta(state["theta"])
+        return state
 
     def scatter(self, trainer: Trainer, state: Any) -> Any:
-        rows, visible = self._rows(trainer), self._collect(trainer.env.graph._ids)
-        shares = [
-            _rebuild(state, lambda x, own=parameters: x[own], lambda x, own=agents: x[own])  # type: ignore[misc]
-            for (parameters, _), agents in zip(rows, visible, strict=True)
-        ]
-        mine = [None]
-        with peers_alive():
-            dist.scatter_object_list(mine, shares or None)
-        return mine[0]
-
-    def _rows(self, trainer: Trainer) -> list[tuple[Tensor, Tensor]]:
-        """On the main rank: where each rank's parameters and agents stand in the whole."""
-        graph = trainer.env.graph
-        ranks = self._collect((graph._ids[graph._owned], trainer.policy.layout.sizes[graph._owned]))
-        sizes = np.zeros(graph._whole.agents, np.int64)
-        for agents, counts in ranks:
-            sizes[agents] = counts
-        first = starts(sizes)
-        return [
-            (torch.from_numpy(ranges(first[agents], counts)), torch.from_numpy(agents))
-            for agents, counts in ranks
-        ]
-
-    def _collect(self, value: Any) -> list[Any]:
-        values = [None] * self.size if self.is_main else None
-        with peers_alive():
-            dist.gather_object(value, values)
-        return values or []
-
-
-def _rebuild(
-    state: Any, by_parameter: Callable[[Tensor], Tensor], by_agent: Callable[[Tensor], Tensor]
-) -> Any:
-    """A trainer's state with a function applied to each tensor, according to its first axis."""
-    theta = by_parameter(state["theta"])
-    moments = {
-        number: {key: by_parameter(x) if getattr(x, "ndim", 0) else x for key, x in kept.items()}
-        for number, kept in state["optimizer"]["state"].items()
-    }
-    oracle = {key: by_agent(x) for key, x in state["oracle"].items()}
-    return state | {
-        "theta": theta,
-        "optimizer": state["optimizer"] | {"state": moments},
-        "oracle": oracle,
-    }
-
-
-def _tensors(state: Any) -> list[Tensor]:
-    """Those tensors, in the order in which `_rebuild` meets them."""
-    found: list[Tensor] = []
-
-    def keep(x: Tensor) -> Tensor:
-        found.append(x)
-        return x
-
-    _rebuild(state, keep, keep)
-    return found
+        whole = self.from_main(lambda: state)
+        return splitting.share_of(whole, trainer.rollouts.team.agents, trainer)
 
 
 @contextmanager
@@ -179,10 +121,30 @@ def join(config: Config | None) -> Iterator[World]:
         return
     with peers_alive():
         store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
-        # torchrun's store outlives a restart, and still holds the addresses of the dead ranks.
-        attempt = dist.PrefixStore(f"attempt{os.environ['TORCHELASTIC_RESTART_COUNT']}", store)
+        attempt = dist.PrefixStore(f"attempt{_meet(store, rank, size, seconds)}", store)
         dist.init_process_group("gloo", store=attempt, rank=rank, world_size=size, timeout=timeout)
     try:
         yield Ranks()
     finally:
         dist.destroy_process_group()
+
+
+def _meet(store: dist.Store, rank: int, size: int, seconds: float) -> int:
+    """A number for this attempt, on which all living ranks agree.
+
+    torchrun's store outlives a restart and still holds the dead ranks' addresses, and each launcher
+    counts only its own restarts. So a rank asks with a new token, for a live rank 0 to answer.
+    """
+    if rank:
+        store.set(f"asks/{rank}", token := secrets.token_hex())
+        attempt = int(store.get(f"answers/{token}"))
+        store.set(f"here/{attempt}/{rank}", "")
+        return attempt
+    attempt, deadline = store.add("attempts", 1), time.monotonic() + seconds
+    while absent := [k for k in range(1, size) if not store.check([f"here/{attempt}/{k}"])]:
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"Rank {absent[0]} did not come within {seconds:g} s.")
+        for key in (f"asks/{k}" for k in absent if store.check([f"asks/{k}"])):
+            store.set(f"answers/{store.get(key).decode()}", str(attempt))
+        time.sleep(0.02)
+    return attempt

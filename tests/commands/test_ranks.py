@@ -23,6 +23,8 @@ CASES = {
     "dag": ["graph=random_dag", "oracle=action", "policy=linear"],
     "split batch": ["graph=tree", "backend=torch", "memory_gb=0.0002"],
     "tiled": ["graph=ring", "scale.agents=900"],
+    "traffic": ["env=traffic", "scale.agents=30", "value=truncated"],
+    "opaque": ["env._target_=networks.Opaque", "+env.horizon=4", "policy=linear"],
     "depots": ["env=supply", *DEPOTS],
     "slow edges": [
         "env=supply",
@@ -34,18 +36,36 @@ CASES = {
 }
 SHORT = [
     "scale.epochs=20",
-    "env.horizon=4",
     "scale.directions=16",
     "evaluation.episodes=16",
     "evaluation.fresh_episodes=2",
     "evaluation.every=20",
 ]
 NETWORKS = """
+import numpy as np, torch
 import marl_zoo as mz
 from support import supply_network
 
 def slow():
     return supply_network(mz.scale_free(30))
+
+class Opaque(mz.Environment):
+    def __init__(self, graph, horizon):
+        super().__init__(graph, observations=1, actions=1, horizon=horizon)
+
+    def influence(self):
+        return mz.Influence(state=self.graph.edges)
+
+    def reset(self, noise):
+        return noise.normal()
+
+    def observe(self, state):
+        return state
+
+    def step(self, state, action, t, noise):
+        after, (sender, receiver) = (state + action).numpy(), self.graph.edges
+        np.add.at(after, receiver, 0.2 * state.numpy()[sender])
+        return torch.from_numpy(after), -state.square()
 """
 # One launch for all cases, because starting ranks takes longer than training does.
 EVERY_CASE = """
@@ -63,12 +83,14 @@ COLLECTIVES = ["all_reduce", "all_gather", "all_gather_object", "broadcast",
 step = mz.Trainer.step
 
 def step_without_collectives(trainer):
-    assert trainer.policy.layout.sizes[~trainer.env.graph._owned].sum() == 0
-    assert trainer.env.graph._owned.sum() < trainer.env.graph._whole.agents
-    with mock.patch.multiple(dist, **dict.fromkeys(COLLECTIVES)):
+    team = trainer.rollouts.team
+    if team.size == 1:
+        return step(trainer)
+    assert len(trainer.rollouts.theta) < len(trainer.policy.theta)
+    with mock.patch.multiple(dist, **dict.fromkeys(COLLECTIVES if trainer.epoch else ["barrier"])):
         gradient = step(trainer)
-    if trainer.env.graph._whole.agents == 900:
-        assert trainer._rollouts._workspaces[2][1][2]._coast
+    if trainer.env.graph.agents == 900:
+        assert any(machine._tiles[1].coast for machine in trainer.rollouts._machines.values())
     return gradient
 
 mz.Trainer.step = step_without_collectives
@@ -78,10 +100,6 @@ with world.join(None) as ranks, mock.patch.object(training, "join") as join:
     join.return_value.__exit__.return_value = False
     for name, overrides in json.loads(sys.argv[1]).items():
         training.train_run(compose(overrides), Path(f"{ranks.size}/{name}"))
-    try:
-        training.train_run(compose(["env=lqr"]), Path("refused"))
-    except (mz.InputError, SystemExit) as error:
-        print(error)
 """
 
 
@@ -93,7 +111,7 @@ def torchrun(ranks, *arguments, cwd):
         "--rdzv-endpoint=127.0.0.1:0",
         "--local-addr=127.0.0.1",
     ]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": f"{ROOT}:{ROOT}/tests"}
     return start("torch.distributed.run", *launch, *arguments, cwd=cwd, env=environment)
 
 
@@ -109,14 +127,17 @@ def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_p
     (tmp_path / "every_case.py").write_text(EVERY_CASE)
     # Episodes are short, so warehouses need uneven stocks to run out in time.
     cases = {
-        name: SHORT + overrides + ["env.stock_jitter=2"] * ("env=supply" not in overrides)
+        name: SHORT
+        + overrides
+        + ["env.horizon=4"] * (name != "opaque")
+        + ["env.stock_jitter=2"] * (not overrides[0].startswith("env"))
         for name, overrides in CASES.items()
     }
     for name, overrides in cases.items():
         assert cli("train", *overrides, f"hydra.run.dir=1/{name}").code == 0
     for ranks in (2, 3):
         output = finish(torchrun(ranks, "every_case.py", json.dumps(cases), cwd=tmp_path))
-        assert "LQR cannot be split over ranks" in output
+        assert output.count("which split the directions") == 5
         for name in cases:
             one, many = tmp_path / "1" / name, tmp_path / str(ranks) / name
             assert saved_theta(one).abs().max() > 0.1

@@ -5,9 +5,6 @@ import torch
 
 import marl_zoo as mz
 from marl_zoo.envs.noise import Stream
-from marl_zoo.kernels import functions
-from marl_zoo.kernels.lanes import load, store
-from marl_zoo.kernels.launch import inline
 
 GRAPH = mz.Graph(mz.chain(1000))
 
@@ -66,24 +63,12 @@ def test_numbers_do_not_depend_on_how_the_batch_is_cut():
     assert torch.equal(noise(samples=range(40), copies=2).normal(2), whole.repeat(1, 2))
 
 
-@pytest.mark.parametrize(
-    ("name", "x", "tolerance"),
-    [
-        ("exp", np.linspace(-59, 0, 1600), {"rtol": 1e-5}),
-        ("log", np.geomspace(1e-12, 1e3, 1600), {"rtol": 1e-6, "atol": 1e-7}),
-        ("sin", np.linspace(-100, 100, 1600), {"atol": 1e-6}),
-        ("tanh", np.r_[np.linspace(-40, 40, 1598), np.inf, np.nan], {"atol": 1e-6}),
-    ],
-)
-def test_the_kernels_functions_match_numpy(name, x, tolerance):
-    function = getattr(functions, name)
+def test_slots_for_more_owners_than_there_are_agents_get_numbers_of_their_own():
+    few = mz.Noise(mz.Graph(mz.chain(3)), 0, Stream.DIRECTIONS, 0, range(4))
+    assert torch.equal(few.normal(mz.Slots(np.ones(1000))), noise(samples=range(4)).normal())
 
-    @inline
-    def apply(x, out):
-        for row in range(len(x)):
-            store(out, row, 0, function(load(x, row, 0)))
 
-    x = x.astype(np.float32).reshape(-1, 16)
-    out = np.empty_like(x)
-    apply(x, out)
-    np.testing.assert_allclose(out, getattr(np, name)(x.astype(float)), **tolerance)
+def test_shared_numbers_are_the_same_for_all_agents():
+    drawn = noise(samples=range(4)).uniform(2, shared=True).unflatten(0, (-1, 2))
+    assert (drawn == drawn[0]).all()
+    assert len(drawn[0].unique()) == 8

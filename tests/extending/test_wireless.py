@@ -40,7 +40,7 @@ def test_users_choose_among_their_inner_corners_and_declare_their_rivals():
     env = mz.Wireless(mz.grid(9))
     assert env.actions.sizes.tolist() == [2, 3, 2, 3, 5, 3, 2, 3, 2]
     sender, receiver = env.influence().reward_action
-    assert sorted(receiver[sender == 0]) == [0, 1, 3, 4]
+    assert sorted(receiver[sender == 0]) == [1, 3, 4]
     assert "ok    locality" in mz.check_environment(
         mz.Wireless(mz.grid(7), horizon=3, observe="upstream")
     )

@@ -9,17 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from marl_zoo.envs.base import Rule, Step
-from marl_zoo.envs.neighbours import Shipping, constant, observed_pairs, shipping_slots, views
+from marl_zoo.envs.delay import Delay
+from marl_zoo.envs.neighbours import Shipping, constant, shipping_slots, views
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
 from marl_zoo.envs.supply import planning
+from marl_zoo.envs.supply.sites import FEATURES, SitePolicy, features
 from marl_zoo.errors import InputError, require_number
-from marl_zoo.graphs import Graph, Influence
+from marl_zoo.graphs import Graph
 from marl_zoo.graphs.graph import as_graph
-from marl_zoo.graphs.sparse import ranges, starts
+from marl_zoo.graphs.sparse import ranges
 
 MAX_BOUND_VARIABLES = 40_000
-FEATURES = 2
 _SPAN = 2
 
 
@@ -28,14 +29,9 @@ class SupplyState(NamedTuple):
 
     stock: Tensor  # By agent; negative is a backlog.
     inbound: Tensor  # By agent: all that is in transit to it.
-    pipeline: Tensor  # lead_time - 1 rows for each edge, used in rotation.
+    pipeline: Tensor  # lead_time - 1 rows for each edge.
     flow: Tensor  # By edge.
     demand: Tensor  # By agent.
-
-
-def features(stock: Tensor, inbound: Tensor | float, scale: Tensor) -> Tensor:
-    """What a site shows, [..., FEATURES]: its stock, and that plus the goods on their way to it."""
-    return (torch.stack([stock, stock + inbound], -1) / scale).tanh()
 
 
 class Supply(Shipping):
@@ -56,10 +52,7 @@ class Supply(Shipping):
     _capacity: Tensor
     _cost: Tensor
     _scale: Tensor
-    _slow_edge: Tensor
-    _slow_start: Tensor
-    _slow_length: Tensor
-    _pipeline_receiver: Tensor
+    _awaited_at: Tensor
 
     def __init__(
         self,
@@ -80,59 +73,39 @@ class Supply(Shipping):
         )
         self._index(ranges(sites * FEATURES, np.full(len(sites), FEATURES)))
         self._observe = observe
-        tables = self._tables = planning.Tables.of(graph._whole)
+        tables = self._tables = planning.Tables.of(graph)
         if not (tables.demand + tables.demand_std).any():
             raise InputError(
                 "env=supply needs demand, and no site has any. Give a node table "
                 "(graph.nodes_path=nodes.csv) with the columns node, demand and supply; stock, "
                 "demand_std, holding_cost and shortage_cost are optional."
             )
-        by_site = ("stock", "supply", "demand", "demand_std", "holding_cost", "shortage_cost")
+        self._delay = Delay(np.minimum(tables.lead_time - 1, self.horizon))  # Later is never.
+        self.extra_rows = self._delay.size + 4 * graph.agents
         self.register_constants(
-            **{f"_{name}": getattr(tables, name)[graph._ids] for name in by_site}
+            **{f"_{name}": column for name, column in vars(tables).items()},
+            _scale=_scales(graph, tables),
+            _awaited_at=graph.edges[1, self._delay.edge.numpy()],
         )
-        # Goods that take longer than an episode never arrive, however much longer it is.
-        delay = np.minimum(tables.lead_time[graph._edge_ids] - 1, horizon).astype(np.int64)
-        self._pipeline_start, slow = starts(delay), np.flatnonzero(delay)
-        self.extra_rows = int(delay.sum()) + 4 * graph.agents
-        self.register_constants(
-            _capacity=tables.capacity[graph._edge_ids],
-            _cost=tables.cost[graph._edge_ids],
-            _scale=_scales(graph._whole, tables)[graph._ids],
-            _slow_edge=slow,
-            _slow_start=self._pipeline_start[slow],
-            _slow_length=delay[slow],
-            _pipeline_receiver=np.repeat(graph.edges[1], delay),
-        )
-
-    def influence(self) -> Influence:
-        edges, seen = self.graph._whole.edges, observed_pairs(self.graph._whole, self._observe)
-        return Influence(state=edges, observation=seen, reward_state=edges, reward_action=edges)
 
     def reset(self, noise: Noise) -> SupplyState:
         stock = self._stock[:, None].repeat(1, noise.batch)
-        rows = len(stock), len(self._pipeline_receiver), len(self._sender), len(stock)
-        return SupplyState(stock, *(stock.new_zeros(count, noise.batch) for count in rows))
+        flow, nothing = torch.zeros_like(self.graph.at_sender(stock)), torch.zeros_like(stock)
+        return SupplyState(stock, nothing, self._delay.empty(noise.batch), flow, nothing)
 
     def observe(self, state: SupplyState) -> Tensor:
         signals = features(state.stock, state.inbound, self._scale[:, None]).transpose(1, 2)
-        self.graph._share_agents(signals)
         return signals.flatten(0, 1)[self._seen]
 
     def step(
         self, state: SupplyState, action: Tensor, t: int, noise: Noise
     ) -> tuple[SupplyState, Tensor]:
-        flow = self._flow(state.stock, action)
-        self.graph._share_edges(flow)
-        turn = self._slow_start + t % self._slow_length
-        arrivals = flow.index_copy(0, self._slow_edge, state.pipeline[turn])
-        pipeline = state.pipeline.index_copy(0, turn, flow[self._slow_edge])
-        net = self._by_agent(self._receiver, arrivals) - self._by_agent(self._sender, flow)
-        demand = self._draw_demand(noise)
+        flow, demand = self._flow(state.stock, action), self._draw_demand(noise)
+        pipeline, arrivals = self._delay(state.pipeline, flow)
+        net = self.graph.sum_in(arrivals) - self.graph.sum_out(flow)
         stock = state.stock + net + self._supply[:, None] - demand
-        state = SupplyState(
-            stock, self._by_agent(self._pipeline_receiver, pipeline), pipeline, flow, demand
-        )
+        inbound = torch.zeros_like(stock).index_add_(0, self._awaited_at, pipeline)
+        state = SupplyState(stock, inbound, pipeline, flow, demand)
         holding, shortage, shipping = self._costs(state)
         return state, -(holding + shortage + shipping)
 
@@ -157,7 +130,7 @@ class Supply(Shipping):
         changed = type(self)(
             Graph.from_tables(tables), horizon=horizon, gamma=self.gamma, observe=self._observe
         )
-        changed._scale = self._scale
+        changed.register_constants(_scale=self._scale.cpu())
         return changed
 
     def deploy_agent(self, agent: int, module: nn.Module) -> nn.Module:
@@ -206,7 +179,7 @@ class Supply(Shipping):
         return (
             self._holding_cost[:, None] * (state.stock.clamp(min=0) + state.inbound),
             self._shortage_cost[:, None] * (-state.stock).clamp(min=0),
-            self._by_agent(self._sender, self._cost[:, None] * state.flow),
+            self.graph.sum_out(self._cost[:, None] * state.flow),
         )
 
     def step_metrics(self, step: Step) -> dict[str, Tensor]:
@@ -233,37 +206,6 @@ class Supply(Shipping):
         known = torch.cat(demands, 2).double().cpu().numpy()
         returns = planning.clairvoyant(self.graph, self._tables, known, self.gamma)
         return name, "HiGHS could not solve it." if np.isnan(returns).any() else returns
-
-
-class SitePolicy(nn.Module):
-    """One site's policy, in the network's own units.
-
-    Attributes:
-        observes: the sites whose stocks it needs, in order. ships_to: its receivers, in order.
-    """
-
-    scale: Tensor
-    capacity: Tensor
-
-    def __init__(
-        self,
-        policy: nn.Module,
-        site: str,
-        observes: list[str],
-        ships_to: list[str],
-        scale: Tensor,
-        capacity: Tensor,
-    ) -> None:
-        super().__init__()
-        self.policy, self.observes, self.ships_to = policy, observes, ships_to
-        self._own = observes.index(site)
-        self.register_buffer("scale", scale)
-        self.register_buffer("capacity", capacity)
-
-    def forward(self, stocks: Tensor, in_transit: Tensor | float = 0.0) -> Tensor:
-        """stocks[..., observed site] and the goods on their way to them -> [..., receiver]"""
-        shares = self.policy(features(stocks, in_transit, self.scale).flatten(-2)).softmax(-1)
-        return (shares[..., 1:] * stocks[..., self._own, None].clamp(min=0)).minimum(self.capacity)
 
 
 def _scales(graph: Graph, tables: planning.Tables) -> np.ndarray:

@@ -1,120 +1,147 @@
-"""Rollouts on the kernel twins, and the rule for when they may stand in for torch."""
+"""Rollouts on generated kernels: whole episodes, or the policy alone where they cannot be."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_zoo.envs.base import Environment
+from marl_zoo.envs.base import Environment, State
 from marl_zoo.envs.noise import Noise
-from marl_zoo.kernels import random, sums
+from marl_zoo.envs.slots import Slots, require_shape
+from marl_zoo.kernels import random, sums, threads
 from marl_zoo.kernels.lanes import LANES, buffer, padded
-from marl_zoo.kernels.launch import kernel_threads, lent_threads
-from marl_zoo.learning.fused import envs, policies
-from marl_zoo.learning.fused.tiles import Phase, Tiles
-from marl_zoo.learning.rollouts import Rollouts
+from marl_zoo.learning.fused.compiler import discounts, plan_episode, plan_policy
+from marl_zoo.learning.fused.machine import Machine
+from marl_zoo.learning.fused.watch import Watch
+from marl_zoo.learning.rollouts import Rollouts, rollout
+from marl_zoo.learning.team import Team
 from marl_zoo.policies.base import Policy
-
-# Agents and parameters, times rollouts, that make a thread worth waking.
-_WORK_PER_THREAD = 100_000
+from marl_zoo.tracing.plans import Plan
 
 
-def obstacle(env: Environment, policy: Policy) -> str | None:
-    """Why the kernels cannot run this pair, or None if they can."""
-    for module, twins in ((env, envs.TWINS), (policy, policies.TWINS)):
-        if type(module) not in twins:  # Not isinstance: a subclass may behave differently.
-            return f"{type(module).__name__} has no kernel"
-        if any(_altered(part) for part in module.modules()):
-            return f"this {type(module).__name__} has a hook or a replaced part"
-    if policy.theta.device.type != "cpu" or policy.theta.dtype != torch.float32:
-        return "the kernels work in float32 on the CPU"
-    return None
-
-
-def _altered(module: nn.Module) -> bool:
-    kind = type(module)
-    foreign = not kind.__module__.startswith("marl_zoo.") and kind is not nn.ModuleList
-    patched = any(callable(getattr(kind, name, None)) for name in vars(module))
-    return foreign or patched or bool(module._forward_hooks or module._forward_pre_hooks)
-
-
-class FusedRollouts(Rollouts):
+class _OnKernels(Rollouts):
     """Buffers are kept from call to call, so a result holds only until the next call."""
 
-    backend = "fused"
     granule = LANES
+    _watch: Watch
 
     def __init__(self, env: Environment, policy: Policy) -> None:
         super().__init__(env, policy)
         self._buffers: dict[str, np.ndarray] = {}
-        self._workspaces: dict[int, tuple[tuple[int, ...], tuple[Any, Any, Tiles]]] = {}
+
+    def is_stale(self) -> bool:
+        return self._watch.change() is not None or self.policy.theta.dtype != torch.float32
 
     def draw(self, noise: Noise) -> np.ndarray:
-        u = self._buffer("directions", self.policy.layout.size, padded(noise.batch))
-        start = self.policy.layout.start
-        random.draw(noise._key(-1), self.env.graph._ids, start, noise._samples.start, True, u)
+        """[block, parameter, lane]"""
+        u = self._buffer("directions", padded(noise.batch) // LANES, self.layout.size, LANES)
+        first, by_row = noise.samples.start, u.transpose(1, 0, 2)
+        random.draw(noise.key(-1), self.team.agents, self.layout.start, first, True, by_row)
         return u
 
-    def run(self, u: np.ndarray, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
-        copies, width, agents = len(offsets), u.shape[1], self.env.graph.agents
-        env, policy, tiles = self._workspace(copies, width)
-        steps = self.env.horizon if timed else 1
-        rewards = self._buffer("rewards", steps * agents, copies * width).reshape(steps, agents, -1)
-        weights = self.policy.theta.detach().numpy(), u, np.array(offsets, np.float32)
-        prepare, act = policy.bind(weights, env)
-        phases = [Phase(policies.in_turn(env.reset(noise), *prepare), env.share_signals)]
-        for t in range(self.env.horizon):
-            step = env.step(t, noise, rewards[t if timed else 0], add=t > 0 and not timed)
-            phases += [Phase(act, env.share_flows), Phase(step, env.share_signals)]
-        tiles.run(phases)
-        used = rewards.reshape(steps, agents, copies, width)[..., : len(noise._samples)]
-        return torch.from_numpy(used.reshape(steps, agents, -1))
-
     def project(self, weights: Tensor, u: np.ndarray) -> Tensor:
-        if weights.shape[1] < u.shape[1]:
-            weights = nn.functional.pad(weights, (0, u.shape[1] - weights.shape[1]))
-        out = torch.empty(len(u))
-        sums.project(self.policy.layout.start, weights.contiguous().numpy(), u, out.numpy())
+        if weights.shape[1] < len(u) * LANES:
+            weights = nn.functional.pad(weights, (0, len(u) * LANES - weights.shape[1]))
+        out = torch.empty(self.layout.size)
+        sums.project(self.layout.start, weights.float().contiguous().numpy(), u, out.numpy())
         return out
 
+    def _buffer(self, name: str, *shape: int) -> np.ndarray:
+        size = int(np.prod(shape))
+        if name not in self._buffers or self._buffers[name].size < size:
+            self._buffers[name] = buffer(size)
+        return self._buffers[name][:size].reshape(shape)
+
+
+class FusedRollouts(_OnKernels):
+    backend = "fused"
+
+    def __init__(self, env: Environment, policy: Policy) -> None:
+        super().__init__(env, policy)
+        plan, machine, self._asks_purpose = plan_episode(env, policy, training=True)
+        self._plans, self._machines = {True: plan}, {(plan, 0): machine}
+        if self._asks_purpose:
+            plan, machine, _ = plan_episode(env, policy, training=False)
+            self._machines = {(plan, 0): machine}
+        self._plans[False], self._rows = plan, machine.rows
+        self._watch = Watch(env, policy, ignored=policy.theta)
+
+    def is_local(self) -> bool:
+        owner = self.policy.layout.agent_of
+        return all(plan.reads_own_parameters(owner) for plan in set(self._plans.values()))
+
+    def join(self, team: Team, theta: nn.Parameter) -> Rollouts:
+        """Play only this team's agents, whose parameters are `theta`."""
+        self.team, self.theta = team, theta
+        self.layout = Slots(self.policy.layout.sizes[team.agents])
+        self._machines.clear()
+        return self
+
+    def run(
+        self, u: np.ndarray | None, offsets: Sequence[float], noise: Noise, timed: bool
+    ) -> Tensor:
+        machine = self._machine(self._plans[noise.training], 0 if u is None else len(offsets))
+        shape = self.env.horizon if timed else 1, len(self.team.agents), len(offsets)
+        rewards = self._buffer("rewards", *shape, padded(len(noise.samples)) // LANES, LANES)
+        machine.aim(self.theta.detach().numpy(), offsets)
+        machine.run(u, noise.root, noise.samples.start, rewards)
+        used = rewards.reshape(*shape, -1)[..., : len(noise.samples)]
+        return torch.from_numpy(used.reshape(*shape[:2], -1))
+
     def returns(self, noise: Noise) -> Tensor:
-        u = self._buffer("directions", self.policy.layout.size, padded(noise.batch))
-        return self.run(u, [0.0], noise, timed=False)[0]
+        return self.run(None, [0.0], noise, timed=False)[0]
 
     def floats_per_rollout(self) -> int:
-        env = self.env
-        return (
-            self.policy.layout.size + 4 * env.actions.size + 6 * env.graph.agents + env.extra_rows
-        )
+        return self.layout.size + self._rows * len(self.team.agents) // self.env.graph.agents
 
     @contextmanager
-    def threads(self, batch: int) -> Iterator[None]:
+    def threads(self) -> Iterator[None]:
         available = torch.get_num_threads()
-        work = (self.env.graph.agents + self.policy.layout.size) * padded(batch)
         torch.set_num_threads(1)
         try:
-            with kernel_threads(max(1, min(available, work // _WORK_PER_THREAD))):
+            with threads.borrowed(available):
                 yield
         finally:
             torch.set_num_threads(available)
 
-    def _buffer(self, name: str, rows: int, width: int) -> np.ndarray:
-        if name not in self._buffers or self._buffers[name].size < rows * width:
-            self._buffers[name] = buffer(rows, width).reshape(-1)
-        return self._buffers[name][: rows * width].reshape(rows, width)
+    def _machine(self, plan: Plan, copies: int) -> Machine:
+        if (plan, copies) not in self._machines:
+            self._machines[plan, copies] = Machine(plan, self.team, copies, discounts(self.env))
+        return self._machines[plan, copies]
 
-    def _workspace(self, copies: int, width: int) -> tuple[Any, Any, Tiles]:
-        """One is kept for each number of copies: training's, and evaluation's."""
-        shape = width, self.env.horizon, lent_threads()
-        if copies not in self._workspaces or self._workspaces[copies][0] != shape:
-            self._workspaces.pop(copies, None)
-            env = envs.TWINS[type(self.env)](self.env, copies, width)
-            seen = self.env.get_buffer("_seen").numpy()
-            policy = policies.TWINS[type(self.policy)](self.policy, seen, copies, width)
-            state = env.signals.nbytes + env.flow.nbytes + 4 * width * self.policy.layout.size
-            tiles = Tiles(self.env.graph, 2 * self.env.horizon + 1, state, lent_threads())
-            self._workspaces[copies] = shape, (env, policy, tiles)
-        return self._workspaces[copies][1]
+
+class PolicyKernelRollouts(_OnKernels):
+    """The environment steps in torch. No tensor of perturbed parameters is ever made."""
+
+    def __init__(self, env: Environment, policy: Policy) -> None:
+        super().__init__(env, policy)
+        self._plan, self._observation, self._action = plan_policy(policy)
+        self._machines: dict[int, Machine] = {}
+        self._watch = Watch(policy, ignored=policy.theta)
+
+    def run(self, u: np.ndarray, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
+        copies, count = len(offsets), len(noise.samples)
+        if copies not in self._machines:
+            self._machines[copies] = Machine(self._plan, self.team, copies, np.ones(1))
+        machine, unused = self._machines[copies], buffer(1, 1, 1, LANES)
+        machine.aim(self.theta.detach().numpy(), offsets)
+        seen = self._buffer("observations", self.env.observations.size, copies, len(u) * LANES)
+
+        def rule(state: State) -> Tensor:
+            observation = self.env.observe(state)
+            require_shape("The observation", observation, len(seen), noise.batch)
+            seen[..., :count] = observation.detach().unflatten(1, (copies, count)).numpy()
+            action = np.empty((self.env.actions.size, *seen.shape[1:]), np.float32)
+            for b, directions in enumerate(u):
+                block = np.s_[..., b * LANES : (b + 1) * LANES]
+                machine.put(self._observation, 0, seen[block].reshape(len(seen), -1))
+                machine.take_step(0, directions, 0, unused)
+                action[block] = machine.get(self._action, 1).reshape(-1, copies, LANES)
+            return torch.from_numpy(action[..., :count].reshape(len(action), -1))
+
+        return rollout(self.env, rule, noise, timed)
+
+    def floats_per_rollout(self) -> int:
+        return super().floats_per_rollout() - 4 * self.layout.size

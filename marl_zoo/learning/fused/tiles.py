@@ -1,100 +1,144 @@
 """The order of work in a rollout, arranged so that most of it happens in cache.
 
-A rollout is a series of phases (reset, act, step, act, ...), and an agent's phase needs only its
-neighbours' previous one. Sweeping the whole graph once a phase is bound by memory bandwidth. So
-agents are cut into tiles of consecutive numbers, and an agent d hops from its tile's border runs
-phases 0 to d while the tile is in cache. What is left, near the borders, then goes phase by phase.
-Neighbours are never more than one phase apart, so the state needs no second copy.
+A rollout is a series of turns, and an agent's turn needs only its neighbours' previous one.
+Sweeping the whole graph once a turn is bound by memory bandwidth. So agents are cut into tiles,
+and an agent d hops from its tile's border runs turns 0 to d while the tile is in cache. What is
+left, near the borders, then goes turn by turn. Neighbours are never more than one turn apart.
 
 On a rank, the agents near other ranks form a tile of their own. A second thread takes it through
-all its phases and messages, so that waiting for the network overlaps with the other tiles.
+all its turns and messages, so that waiting for the network overlaps with the other tiles.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from marl_zoo.graphs import Graph
 from marl_zoo.graphs.sparse import relation, starts
+from marl_zoo.kernels.threads import Schedule, cuts, together
 
 TILE_BYTES = 2_500_000
+_CHUNK = 512  # Agents in one task of a sweep: few enough for a turn's kernels to share the cache.
 
-
-class Phase(NamedTuple):
-    run: Callable[[np.ndarray, np.ndarray], None]  # Thread k takes agents[spans[k, 0]:spans[k, 1]].
-    share: Callable[[], None]  # Sends what it wrote to other ranks.
-
-
-class _Turn(NamedTuple):
-    phase: int
-    agents: np.ndarray
-    spans: np.ndarray
-    shares: bool = False
+Turn = Sequence[tuple[int, int]]  # The addresses of some kernels, and of their arguments.
 
 
 class Tiles:
-    def __init__(self, graph: Graph, phases: int, state_bytes: int, threads: int) -> None:
-        own, every = np.flatnonzero(graph._owned), range(phases)
-        work = (1 + np.bincount(graph.edges.ravel(), minlength=graph.agents)) * graph._owned
-        count = state_bytes // (TILE_BYTES * threads) * threads
-        self._coast: list[_Turn] = []
-        self._inland: list[_Turn] = []
-        if count > threads:
-            to_ranks = _depth(graph, graph._owned, 2 * phases + 1)
-            tile = np.where(
-                to_ranks > 2 * phases, (work.cumsum() - work) * count // work.sum(), count
-            )
-            depth = _depth(graph, np.where(graph._owned, tile, -1), phases)
-        if count <= threads or np.average(depth, weights=work) < phases / 2:
+    """
+    Args:
+        crossings: [2, pair], the agents that are neighbours. owned: [agent], ours or not.
+        share: sends what a turn wrote to the other ranks; None in one process.
+    """
+
+    def __init__(
+        self,
+        turns: Sequence[Turn],
+        crossings: np.ndarray,
+        owned: np.ndarray,
+        state_bytes: int,
+        threads: int,
+        share: Callable[[int], None] | None,
+    ) -> None:
+        self._turns, self._threads, self._share = turns, threads, share
+        self._lists: list[np.ndarray] = []  # The schedules hold their addresses.
+        own, every, most = np.flatnonzero(owned), range(len(turns)), len(turns)
+        self._work = (1 + np.bincount(crossings.ravel(), minlength=len(owned)))[own]
+        count = max(state_bytes // (TILE_BYTES * threads), 1) * threads
+        self.inland: Schedule | None = None
+        self.coast: list[tuple[Schedule, int | None]] = []
+        if count > 1:
+            links = relation(len(owned), np.hstack([crossings, crossings[::-1]]))
+            to_ranks = _depth(links, crossings, owned, 2 * most + 1)[own]
+            tile = np.full(len(owned), -1)
+            tile[own] = np.where(to_ranks > 2 * most, self._cut(links, own, count), count)
+            tile, depth = tile[own], _depth(links, crossings, tile, most)[own]
+        if count == 1 or np.average(depth, weights=self._work) < most / 2:
             # Small, or with hubs, or numbered without locality.
-            everyone = _split(own, work, threads)
-            self._last = [_Turn(p, *everyone, shares=True) for p in every]
+            everyone = self._chunks(np.arange(len(own)))
+            self._last = self._sweeps([everyone] * most, share is not None)
             return
-        tile, depth, to_ranks = tile[own], depth[own], to_ranks[own]
-        agents = own[np.lexsort((-depth, tile))].astype(np.uint32)
-        first = starts(np.bincount(tile, minlength=count + 1))[:-1]
-        sizes = (np.bincount(tile[depth >= p], minlength=count + 1) for p in every)
-        spans = [np.stack([first, first + size], 1) for size in sizes]
-        groups = range(0, count, threads)
-        self._inland = [_Turn(p, agents, spans[p][k : k + threads]) for k in groups for p in every]
-        if graph._whole is not graph:
-            self._coast = [_Turn(p, agents, spans[p][count:]) for p in every]
-            self._coast += [_Turn(p, *_split(own[to_ranks < p], work, 1), True) for p in every]
-        left = (own[(depth < p) & (to_ranks >= p)] for p in every)
-        self._last = [_Turn(p, *_split(some, work, threads)) for p, some in enumerate(left)]
+        order, sizes = (
+            self._list(np.lexsort((-depth, tile))),
+            np.bincount(tile, minlength=count + 1),
+        )
+        first = order + 4 * starts(sizes)[:-1]
+        reached = np.bincount(tile * (most + 1) + depth, minlength=(count + 1) * (most + 1))
+        deep = reached.reshape(count + 1, -1)[:, ::-1].cumsum(1)[:, ::-1]  # [tile, turn]
 
-    def run(self, phases: Sequence[Phase]) -> None:
-        def take(turns: list[_Turn]) -> None:
-            for turn in turns:
-                phases[turn.phase].run(turn.agents, turn.spans)
-                if turn.shares:
-                    phases[turn.phase].share()
+        def whole(tiles: range) -> Schedule:
+            calls = [
+                (*call, first[k], first[k] + 4 * deep[k, g], k, 0)
+                for k in tiles
+                for g in every
+                for call in turns[g]
+            ]
+            return _schedule(calls)
 
-        if self._coast:
-            with ThreadPoolExecutor(1) as thread:
-                coast = thread.submit(take, self._coast)
-                take(self._inland)
-                coast.result()
-        else:
-            take(self._inland)
-        take(self._last)
+        self.inland = whole(range(count))
+        if share:
+            near = [self._chunks(np.flatnonzero(to_ranks < g)) for g in every]
+            self.coast = [(whole(range(count, count + 1)), None), *self._sweeps(near, True)]
+        left = [self._chunks(np.flatnonzero((depth < g) & (to_ranks >= g))) for g in every]
+        self._last = self._sweeps(left, False)
+
+    def run(self, frames: Sequence[np.ndarray]) -> None:
+        """With a frame for each thread; on a rank, one more for the coast."""
+        ours, inland = frames[: self._threads], self.inland
+        if inland and self.coast:
+            together([lambda: inland.run(ours), lambda: self._take(self.coast, frames[-1:])])
+        elif inland:
+            inland.run(ours)
+        self._take(self._last, ours)
+
+    def _take(self, parts: list[tuple[Schedule, int | None]], frames: Sequence[np.ndarray]) -> None:
+        for schedule, turn in parts:
+            schedule.run(frames)
+            if self._share and turn is not None:
+                self._share(turn)
+
+    def _cut(self, links: object, own: np.ndarray, count: int) -> np.ndarray:
+        """[own agent]: tiles of consecutive agents, which keep small separate pieces whole."""
+        piece = connected_components(links, directed=False)[1][own]
+        order, total = np.argsort(piece, kind="stable"), self._work.sum()
+        before = np.empty(len(own), np.int64)
+        before[order] = starts(self._work[order])[:-1]
+        work = np.bincount(piece, self._work).astype(np.int64)
+        small = (work * count <= total)[piece]
+        return np.where(small, starts(work)[piece], before) * count // total
+
+    def _list(self, agents: np.ndarray) -> int:
+        self._lists.append(agents.astype(np.int32))
+        return self._lists[-1].ctypes.data
+
+    def _chunks(self, agents: np.ndarray) -> list[int]:
+        """Addresses that cut a list of these agents into tasks of equal work."""
+        parts = -(-len(agents) // (_CHUNK * self._threads)) * self._threads
+        return (self._list(agents) + 4 * cuts(starts(self._work[agents]), parts)).tolist()
+
+    def _sweeps(self, ends: list[list[int]], sharing: bool) -> list[tuple[Schedule, int | None]]:
+        stride = max(map(len, ends))
+        sweeps = [
+            [
+                (*call, ends[g][k], ends[g][k + 1], g * stride + k, g)
+                for k in range(len(ends[g]) - 1)
+                for call in turn
+            ]
+            for g, turn in enumerate(self._turns)
+        ]
+        if sharing:
+            return [(_schedule(calls), g) for g, calls in enumerate(sweeps)]
+        return [(_schedule([call for calls in sweeps for call in calls]), None)]
 
 
-def _depth(graph: Graph, tile: np.ndarray, most: int) -> np.ndarray:
+def _schedule(calls: Sequence[tuple[int, ...]]) -> Schedule:
+    table = np.array(calls, np.int64).reshape(-1, 6)
+    return Schedule(table[:, :4], table[:, 4], table[:, 5])
+
+
+def _depth(links: object, crossings: np.ndarray, tile: np.ndarray, most: int) -> np.ndarray:
     """[agent]: hops to the nearest agent with a neighbour in another tile, up to `most`."""
-    crossing = tile[graph.edges[0]] != tile[graph.edges[1]]
-    if not crossing.any():
-        return np.full(graph.agents, most)
-    links, border = relation(graph.agents, graph.both_ways), np.unique(graph.edges[:, crossing])
+    border = np.unique(crossings[:, tile[crossings[0]] != tile[crossings[1]]])
+    if not len(border):
+        return np.full(len(tile), most)
     hops = dijkstra(links, indices=border, unweighted=True, limit=most, min_only=True)
     return np.minimum(hops, most).astype(int)
-
-
-def _split(agents: np.ndarray, work: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """Equal work for each thread, so that hubs do not stall one of them."""
-    done = work[agents].cumsum()
-    cuts = np.searchsorted(done, np.linspace(0, work[agents].sum(), threads + 1), side="right")
-    return agents.astype(np.uint32), np.stack([cuts[:-1], cuts[1:]], 1)

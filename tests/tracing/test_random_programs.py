@@ -1,0 +1,148 @@
+"""Random local programs on random graphs: the kernel, and the influence, against torch."""
+
+import random
+
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from support import assert_backends_agree, randomised, supply_network
+
+import marl_zoo as mz
+from marl_zoo.graphs.sparse import relation
+
+UNARY = [
+    torch.tanh,
+    torch.sin,
+    torch.abs,
+    torch.sigmoid,
+    lambda x: x.clamp(-0.5, 0.7),
+    lambda x: (-x.square()).exp(),
+    lambda x: x.abs().log1p(),
+]
+BINARY = [
+    torch.add,
+    torch.sub,
+    torch.maximum,
+    lambda a, b: a * b.tanh(),
+    lambda a, b: a / (1 + b * b),
+    lambda a, b: torch.where(a > b, a, 0.5 * (a + b)),
+    lambda a, b: torch.stack([a, b], 1).softmax(1)[:, 0],
+]
+
+
+class Program(mz.Environment):
+    """Each method replays its own seeded choice of operations."""
+
+    def __init__(self, graph, seed):
+        graph, self.seed = mz.Graph(graph), seed
+        rng, edges = random.Random(seed), graph.edges.shape[1]
+        self.kind = rng.choice(["agents", "options", "sender", "receiver"])
+        actions = {"agents": 2, "options": [rng.randint(1, 3) for _ in graph.names]}.get(self.kind)
+        actions = actions or mz.EdgeSlots(graph, self.kind)
+        super().__init__(graph, observations=2, actions=actions, horizon=4, gamma=0.9)
+        self.delay = mz.Delay([rng.randint(0, 2) for _ in range(edges)])
+        self.links = mz.EdgeSlots(graph)
+        draw = np.random.default_rng(seed).normal
+        self.register_constants(
+            by_agent=draw(size=(graph.agents, 1)),
+            by_edge=draw(size=(edges, 1)),
+            table=draw(size=12),
+        )
+
+    def grow(self, rng, nodes, links, count):
+        graph = self.graph
+        for _ in range(count):
+            pool, kind = rng.choice([nodes, links]), rng.random()
+            x = pool[-1] if rng.random() < 0.5 else rng.choice(pool)
+            if kind < 0.2:
+                pool.append(rng.choice(UNARY)(x))
+            elif kind < 0.6:
+                other = rng.choice([*pool, self.by_agent if pool is nodes else self.by_edge])
+                pool.append(rng.choice(BINARY)(x, other.expand_as(x)))
+            elif pool is nodes:
+                links.append(rng.choice([graph.at_sender, graph.at_receiver])(x))
+            else:
+                peak = [lambda x: graph.max_in(x, -1.0), lambda x: graph.max_out(x, 0.0)]
+                nodes.append(rng.choice([graph.sum_in, graph.sum_out, *peak])(x).tanh())
+
+    def reset(self, noise):
+        nodes, links = [noise.normal()], [self.links.to_edges(noise.uniform(self.links))]
+        self.grow(random.Random(self.seed + 1), nodes, links, 3)
+        return {"x": nodes[-1], "y": nodes[0], "z": links[-1], "way": self.delay.empty(noise.batch)}
+
+    def observe(self, state):
+        nodes, links = [state["x"], state["y"]], [state["z"]]
+        self.grow(random.Random(self.seed + 2), nodes, links, 4)
+        return self.observations.join(nodes[-1], state["x"])
+
+    def step(self, state, action, t, noise):
+        rng, graph = random.Random(self.seed + 3), self.graph
+        if self.kind == "agents":
+            effect = self.actions.sum(action)
+        elif self.kind == "options":
+            effect = self.actions.sum(self.actions.softmax(action) * action)
+        else:
+            effect = graph.sum_in(self.actions.to_edges(self.actions.softmax(action) + action))
+        season = self.table[(12 * noise.uniform(shared=True)).long()] * (t % 2)
+        nodes = [state["x"], state["y"] + season, noise.normal(), effect]
+        links = [state["z"], graph.at_sender(effect)]
+        self.grow(rng, nodes, links, 6)
+        way, arrived = self.delay(state["way"], links[-1])
+        links.append(arrived + links[0])
+        self.grow(rng, nodes, links, 8)
+        x, y = (rng.choice(nodes[3:]).tanh() for _ in range(2))
+        after = {"x": x, "y": y, "z": links[-1].tanh(), "way": way}
+        return after, nodes[-1] + graph.sum_in(arrived) + effect
+
+
+def random_graph(seed):
+    """Often with as many edges as agents, or twice as many, so that sizes tell nothing."""
+    rng = random.Random(seed)
+    agents = rng.randint(4, 14)
+    edges = rng.choice([agents, 2 * agents, rng.randint(1, 2 * agents)])
+    return nx.gnm_random_graph(agents, edges, seed, directed=True)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_the_kernel_and_the_influence_agree_with_torch(seed):
+    env = Program(random_graph(seed), seed)
+    assert_backends_agree(env, randomised(mz.Linear(env)), tolerance=1e-3)
+    assert type(env.influence()) is mz.Influence
+    assert "shapes, finite values" in mz.check_environment(env)
+
+
+def shipping(env, observe, **more):
+    edges, both = env.graph.edges, env.graph.both_ways
+    seen = {"self": (), "upstream": edges, "both": both}[observe]
+    return mz.Influence(state=edges, observation=seen, **more)
+
+
+def assert_no_wider(env, declared):
+    derived, agents = env.influence(), env.graph.agents
+    for name in ("state", "observation", "reward_state", "reward_action"):
+        found, allowed = (relation(agents, x._pairs(name, agents)) for x in (derived, declared))
+        assert not (found > allowed).nnz, name
+    assert derived.own_action_rewarded <= declared.own_action_rewarded
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_derived_influence_is_no_wider_than_one_written_by_hand(seed):
+    graph, observe = random_graph(seed), ["self", "upstream", "both"][seed % 3]
+    env = mz.Warehouse(graph, observe=observe)
+    assert_no_wider(env, shipping(env, observe, own_action_rewarded=False))
+    assert_no_wider(mz.LQR(graph, observe=observe), shipping(env, observe))
+    edges = env.graph.edges
+    supply = mz.Supply(supply_network(graph, seed), observe=observe, horizon=2 + seed)
+    assert_no_wider(supply, shipping(env, observe, reward_state=edges, reward_action=edges))
+
+
+def test_derived_influence_on_grids():
+    edges = mz.Graph(mz.grid(16)).edges
+    assert_no_wider(mz.Epidemic(mz.grid(16)), mz.Influence(state=edges, observation=edges))
+    traffic = mz.Influence(state=edges, observation=edges, own_action_rewarded=False)
+    assert_no_wider(mz.Traffic(mz.grid(16)), traffic)
+    row, column = np.divmod(np.arange(16), 4)
+    near = np.stack(np.nonzero((abs(row - row[:, None]) < 2) & (abs(column - column[:, None]) < 2)))
+    rivals = mz.Influence(state=near, reward_state=near, reward_action=near)
+    assert_no_wider(mz.Wireless(mz.grid(16)), rivals)
