@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from marl_zoo._commands.exits import command
+from marl_zoo.errors import InputError
 
 
 def _arguments() -> argparse.Namespace:
@@ -17,10 +18,13 @@ def _arguments() -> argparse.Namespace:
     add("--episodes", type=int, metavar="N", help="by default as many as in training's summary")
     add("--seed", type=int, metavar="N", help="picks the episodes; by default the run's seed")
     add("--horizon", type=int, metavar="N", help="steps in an episode")
-    add("--demand-scale", type=float, metavar="X", help="supply: multiply all demand by this")
+    add("--demand-scale", type=float, metavar="X", help="supply, inventory: multiply all demand")
     add("--nodes", type=Path, metavar="FILE", help="supply: a node table with changed numbers")
-    add("--trace", type=Path, metavar="FILE", help="write each step of one episode as CSV")
+    add("--trace", type=Path, metavar="FILE", help="write each step of one episode (.csv, .xlsx)")
+    add("--breakdown", type=Path, metavar="FILE", help="write each agent's figures (.csv, .xlsx)")
     add("--plot", type=Path, metavar="FILE", help="draw stock over time (.png, .svg, .pdf)")
+    add("--site", metavar="NAME", help="the site to plot; inventory: and to trace")
+    add("--product", metavar="NAME", help="inventory: the product to plot and to trace")
     add("--json", action="store_true", help="print one JSON object instead of a table")
     return parser.parse_args()
 
@@ -32,18 +36,27 @@ def main() -> None:
     from marl_zoo.analysis import trace
     from marl_zoo.envs.networks import vocabulary_of
     from marl_zoo.graphs.readers import read_sites
-    from marl_zoo.runs.comparison import compare
+    from marl_zoo.runs.comparison import Trial, compare
+    from marl_zoo.runs.folder import RunFolder
     from marl_zoo.runs.loading import load_run
     from marl_zoo.runs.record import fresh_episodes
     from marl_zoo.runs.scenario import scenario
+    from marl_zoo.runs.tables import require_writable
 
     run, sites = load_run(given.run), None
-    trace.require_outputs(run.env, given.run, given.trace, given.plot)
+    outputs = given.trace, given.breakdown, given.plot
+    require_writable(outputs, given.run, given.nodes)
+    if given.plot:
+        trace.require_plot(run.env, given.plot)
+    wanted = {key: name for key in ("site", "product") if (name := vars(given)[key]) is not None}
+    if wanted and not (given.plot or given.trace):
+        raise InputError("--site and --product choose what --plot and --trace show. Give one.")
+    chosen = trace.chosen_agents(run.env, wanted)
     if run.summary is None:
         print(f"note: the run is unfinished; this is epoch {run.epoch}.", file=sys.stderr)
     if given.nodes:
         encoding, decimal = (run.config["graph"].get(key) for key in ("encoding", "decimal"))
-        known = set(run.env.graph.names)
+        known = set(RunFolder(given.run).graph().names)
         sites = read_sites(given.nodes, known, encoding, decimal, vocabulary_of(run.env))
         print("\n".join(sites.graph["notes"][1:]), file=sys.stderr)
     env = scenario(run, horizon=given.horizon, demand_scale=given.demand_scale, nodes=sites)
@@ -51,11 +64,15 @@ def main() -> None:
     seed = run.config["seed"] if given.seed is None else given.seed
     result = compare(env, run.policy, episodes, seed)
     print(json.dumps(result.as_dict(), indent=2) if given.json else result)
+    if result.replayed and (given.episodes, given.seed) != (None, None):
+        print("note: --episodes and --seed have no effect on a replay.", file=sys.stderr)
     if given.trace:
-        trace.write_trace(env, run.policy, seed, given.trace)
+        trace.write_trace(Trial(env, run.policy, 1, seed), wanted, given.trace)
+    if given.breakdown:
+        trace.write_breakdown(Trial(env, run.policy, episodes, seed), given.breakdown)
     if given.plot:
-        trace.plot_stock(env, run.policy, seed, result, given.plot)
-    for path in filter(None, (given.trace, given.plot)):
+        trace.plot_panels(env, run.policy, seed, result, chosen, given.plot)
+    for path in filter(None, outputs):
         print(f"Wrote {path}", file=sys.stderr)
 
 

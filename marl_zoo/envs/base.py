@@ -30,6 +30,18 @@ class Step(NamedTuple):
     next_state: State
 
 
+class Replay(NamedTuple):
+    """One episode of recorded data, which `env` plays. Its last len(periods) steps are scored.
+
+    Attributes:
+        periods: the names of those steps. kind: what they are, such as "held-out".
+    """
+
+    env: "Environment"
+    periods: list[str]
+    kind: str
+
+
 class Environment(nn.Module, ABC):
     """Dynamics and rewards for all agents and a whole batch of episodes at once.
 
@@ -44,9 +56,12 @@ class Environment(nn.Module, ABC):
     Attributes:
         extra_rows: numbers that one episode holds beyond a few for each agent, observation and
             action. It enters the memory estimate of the torch backend.
+        bound_in_expectation: True if a lucky episode may pass `return_bound`. Otherwise a bound
+            that some episode passes is wrong, and is not shown.
     """
 
     extra_rows = 0
+    bound_in_expectation = False
 
     def __init__(
         self,
@@ -116,6 +131,21 @@ class Environment(nn.Module, ABC):
         None leaves it to `evaluate`, which can change the horizon and nothing else.
         """
         return None
+
+    def scoring_replay(self) -> Replay | None:
+        """What `compare` and `evaluate` play in place of fresh episodes, such as held-out data."""
+        return None
+
+    def agent_labels(self) -> dict[str, Sequence[str]] | None:
+        """Columns [agent] that name the agents in tables, if `step_metrics` are all by agent."""
+        return None
+
+    def saved_arguments(self) -> dict[str, Any]:
+        """What was read from files, as tensors and plain data, by the argument that named each.
+
+        The run folder keeps them, and passes them for those arguments when it is opened.
+        """
+        return {}
 
     def deploy_agent(self, agent: int, module: nn.Module) -> nn.Module:
         """One agent's policy, wrapped to work in the user's units where those differ."""

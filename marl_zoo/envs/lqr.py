@@ -31,6 +31,7 @@ class LQR(Environment):
         seed: picks the matrices.
     """
 
+    bound_in_expectation = True
     _a: Tensor  # [agent, state, state]
     _b: Tensor  # [agent, state, control]
     _c: Tensor  # [edge, state, state]

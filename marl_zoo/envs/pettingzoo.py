@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from marl_zoo.envs.base import Environment, Rule
+from marl_zoo.envs.base import Environment, Rule, Step
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
 from marl_zoo.errors import InputError, require_extra
@@ -113,6 +113,18 @@ class PettingZoo(Environment):
             return torch.where(self._is_logit, 0, box)
 
         return {"random": at_random}
+
+    def trace_columns(self, step: Step) -> dict[str, Any]:
+        """A `Discrete` agent's choice is its action. A `Box` has a row for each of its values."""
+        moves, rewards = self._moves(step.action, step.state.dice), step.reward[:, 0].numpy()
+        rows: list[tuple[Any, ...]] = []
+        for i, (agent, space) in enumerate(zip(self._agents, self._does, strict=True)):
+            move = moves[agent][0]
+            parts: Any = [(move, None)] if _is_discrete(space) else enumerate(move.ravel())
+            rows += [(self.graph.names[i], *part, rewards[i]) for part in parts]
+        names = "agent", "action", "value", "reward"
+        columns = dict(zip(names, zip(*rows, strict=True), strict=True))
+        return {key: cells for key, cells in columns.items() if key != "value" or not self.discrete}
 
     def _moves(self, action: Tensor, dice: Tensor) -> dict[Any, np.ndarray]:
         """For each agent, its action in its own space: [batch, ...]."""

@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import stdtrit
 
-from marl_zoo.envs.base import Environment, Rule, steps
+from marl_zoo.envs.base import Environment, Replay, Rule, steps
 from marl_zoo.envs.noise import Noise, Stream
 from marl_zoo.errors import require_count
 from marl_zoo.learning.rollouts import Rollouts, follow
@@ -16,6 +16,7 @@ from marl_zoo.policies.base import Policy
 
 _FLOATS_AT_ONCE = 2**28
 _WORST = 5
+_ROUNDING = 1e-5  # Of the rewards behind a return, which come from float32.
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Comparison:
         gap_closed: the share of the way from the best baseline to the bound, or None.
         worst_agents: the lowest mean returns under the policy, by name.
         notes: the verdict, in words.
+        replayed: such as "30 held-out periods", if those were played in place of fresh episodes.
     """
 
     episodes: int
@@ -43,90 +45,168 @@ class Comparison:
     gap_closed: float | None
     worst_agents: dict[str, float]
     notes: list[str]
+    replayed: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     def __str__(self) -> str:
         details = list(self.scores["policy"].details)
-        table = [[f"{self.episodes} fresh episodes", "return", "95% interval", *details]]
+        played = self.replayed or f"{self.episodes} fresh episodes"
+        table = [[played, "return", "95% interval", *details]]
         for name, score in self.scores.items():
-            figures = [f"{score.details[key]:.4g}" if score.details else "" for key in details]
-            table.append([name, f"{score.mean:.6g}", f"+-{score.margin:.3g}", *figures])
+            figures = [_short(score.details[key], 4) if score.details else "" for key in details]
+            table.append([name, _short(score.mean, 6), f"+-{_short(score.margin, 3)}", *figures])
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
             for name, *cells in table
         ]
-        worst = ", ".join(f"{name} ({value:.4g})" for name, value in self.worst_agents.items())
+        worst = ", ".join(f"{name} ({_short(x, 4)})" for name, x in self.worst_agents.items())
         return "\n".join([*lines, f"Lowest returns: {worst}", *self.notes])
+
+
+class Played(NamedTuple):
+    """What one rule earned.
+
+    Attributes:
+        samples: independent estimates of its return. sizes: their rewards' sums, without signs.
+        by_agent: mean returns. totals: of `step_metrics` in a mean episode, each by its rows.
+    """
+
+    samples: np.ndarray
+    sizes: np.ndarray
+    by_agent: np.ndarray
+    totals: dict[str, np.ndarray]
+
+
+class Trial:
+    """What `compare` plays: fresh episodes, or else the environment's replay, once."""
+
+    def __init__(self, env: Environment, policy: Policy, episodes: int, seed: int) -> None:
+        require_count("seed", seed, 0, 2**63 - 1)
+        self.replay = env.scoring_replay()
+        self.env = env = self.replay.env if self.replay else env
+        self.first = env.horizon - len(self.replay.periods) if self.replay else 0
+        self.episodes = 1 if self.replay else episodes
+        self.batches = fresh_batches(env, policy, self.episodes, seed)
+        self.rules = {"policy": follow(env, policy), **env.baselines()}
+
+    @torch.no_grad()
+    def play(self, rule: Rule) -> Played:
+        env, totals = self.env, defaultdict[str, Any](float)
+        rewards, sizes, by_agent = [], [], np.zeros(env.graph.agents)
+        for noise in self.batches:
+            by_step, size = np.zeros((env.horizon, noise.batch)), np.zeros(noise.batch)
+            for step in (step for step in steps(env, rule, noise) if step.t >= self.first):
+                reward = env.gamma**step.t * step.reward.cpu().numpy().astype(float)
+                by_step[step.t] = reward.sum(0)
+                size += np.abs(reward).sum(0)
+                by_agent += reward.sum(1) / self.episodes
+                for key, amount in env.step_metrics(step).items():
+                    totals[key] += amount.cpu().sum(-1, dtype=torch.float64).numpy() / self.episodes
+            rewards.append(by_step[self.first :, 0] if self.replay else by_step.sum(0))
+            sizes.append(size)
+        samples = _blocks(rewards[0]) if self.replay else np.concatenate(rewards)
+        return Played(samples, np.concatenate(sizes), by_agent, dict(totals))
 
 
 @torch.no_grad()
 def compare(env: Environment, policy: Policy, episodes: int = 256, seed: int = 0) -> Comparison:
     """Score the policy, the baselines and the bound on episodes that training never saw."""
-    require_count("episodes", episodes, 2, 10**7)
-    require_count("seed", seed, 0, 2**63 - 1)
-    batches = fresh_batches(env, policy, episodes, seed)
-    returns, scores = {}, {}
-    for name, rule in {"policy": follow(env, policy), **env.baselines()}.items():
-        returns[name], by_agent, details = _play(env, rule, batches)
-        scores[name] = Score(*_interval(returns[name]), details)
-        if name == "policy":
-            worst = {env.graph.names[i]: float(by_agent[i]) for i in np.argsort(by_agent)[:_WORST]}
+    trial = Trial(env, policy, require_count("episodes", episodes, 2, 10**7), seed)
+    env, replay = trial.env, trial.replay
+    played = {name: trial.play(rule) for name, rule in trial.rules.items()}
+    scores = {}
+    for name, outcome in played.items():
+        totals = {key: float(total.sum()) for key, total in outcome.totals.items()}
+        scores[name] = Score(*interval(outcome.samples), env.episode_metrics(totals))
+    by_agent = played["policy"].by_agent
+    worst = {env.graph.names[i]: float(by_agent[i]) for i in np.argsort(by_agent)[:_WORST]}
     best = max(list(scores)[1:], key=lambda name: scores[name].mean, default=None)
-    notes = [_verdict(best, returns["policy"] - returns[best])] if best else []
+    notes = [_verdict(best, played)] if best else []
     gap_closed = None
-    if bound := env.return_bound(batches):
-        name, values = bound
+    if replay:
+        notes.append(_explain(replay, len(played["policy"].samples)))
+    elif bound := env.return_bound(trial.batches):
+        name, values = bound[0], _unbeaten(bound[1], played, env.bound_in_expectation)
         if isinstance(values, str):
             notes.append(f"The {name} is skipped: {values}")
         else:
-            scores[name] = Score(*_interval(values), {})
+            scores[name] = Score(*interval(values), {})
             gap = scores[name].mean - scores[best].mean if best else 0
-            if best and gap > 1e-6 * abs(scores[best].mean):
+            if best and gap > _ROUNDING * played[best].sizes.mean():
                 gap_closed = (scores["policy"].mean - scores[best].mean) / gap
                 notes.append(
                     f"The policy closes {gap_closed:.1%} of the gap from that rule to the {name}."
                 )
-    return Comparison(episodes, scores, gap_closed, worst, notes)
+    replayed = f"{len(replay.periods):,} {replay.kind} periods" if replay else None
+    return Comparison(trial.episodes, scores, gap_closed, worst, notes, replayed)
 
 
 def fresh_batches(env: Environment, policy: Policy, episodes: int, seed: int) -> list[Noise]:
-    size = max(1, _FLOATS_AT_ONCE // Rollouts(env, policy).floats_per_rollout())
+    size = max(1, _FLOATS_AT_ONCE // (Rollouts(env, policy).floats_per_rollout() + 2 * env.horizon))
     parts = (range(episodes)[first : first + size] for first in range(0, episodes, size))
     return [Noise(env.graph, seed, Stream.FRESH, 0, part, 1, policy.theta.device) for part in parts]
 
 
-def _play(
-    env: Environment, rule: Rule, batches: list[Noise]
-) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
-    """Global returns [episode], mean returns [agent], and the environment's figures."""
-    episodes = sum(noise.batch for noise in batches)
-    totals: dict[str, float] = defaultdict(float)
-    by_episode, by_agent = [], np.zeros(env.graph.agents)
-    for noise in batches:
-        returns = np.zeros((env.graph.agents, noise.batch))
-        for step in steps(env, rule, noise):
-            returns += env.gamma**step.t * step.reward.cpu().numpy()
-            for key, amount in env.step_metrics(step).items():
-                totals[key] += float(amount.cpu().sum(dtype=torch.float64)) / episodes
-        by_episode.append(returns.sum(0))
-        by_agent += returns.sum(1) / episodes
-    return np.concatenate(by_episode), by_agent, env.episode_metrics(dict(totals))
-
-
-def _interval(samples: np.ndarray) -> tuple[float, float]:
+def interval(samples: np.ndarray) -> tuple[float, float]:
+    """The mean, and the half-width of its 95% Student interval."""
     error = samples.std(ddof=1) / np.sqrt(len(samples))
     return float(samples.mean()), float(stdtrit(len(samples) - 1, 0.975) * error)
 
 
-def _verdict(rule: str, differences: np.ndarray) -> str:
+def _blocks(rewards: np.ndarray) -> np.ndarray:
+    """Estimates of the sum of rewards[step], from stretches that do not overlap.
+
+    Neighbouring steps are alike, so stretches grow with the episode, as does their number.
+    """
+    parts = np.array_split(rewards, max(int(len(rewards) ** 0.5), 2))
+    estimates = np.array([part.mean() * len(rewards) for part in parts])
+    return estimates - estimates.mean() + rewards.sum()  # Some are a step longer than others.
+
+
+def _explain(replay: Replay, blocks: int) -> str:
+    return (
+        f"These are the {replay.kind} periods, {replay.periods[0]} to {replay.periods[-1]}, played "
+        f"once. The intervals come from {blocks} separate stretches of them."
+    )
+
+
+def _verdict(rule: str, played: dict[str, Played]) -> str:
     """From paired differences, which are far less noisy than the table's intervals."""
-    lead, margin = _interval(differences)
-    by = f"by {abs(lead):.4g} +-{margin:.2g}"
-    if lead > margin:
+    lead, margin = interval(played["policy"].samples - played[rule].samples)
+    sizes = {name: outcome.sizes.mean() for name, outcome in played.items()}
+    # A rule that loses nothing at all has no size to go by, so the next smallest stands in.
+    others = (size for name, size in sizes.items() if size and name != "policy")
+    rounding = _ROUNDING * max(sizes["policy"], sizes[rule] or min(others, default=0))
+    by = f"by {_short(abs(lead), 4)} +-{_short(margin, 2)}"
+    level = f"The policy and the best simple rule, '{rule}', are level."
+    if abs(lead) <= rounding:
+        return level
+    if abs(lead) <= margin:
+        return f"{level} The policy is {'ahead' if lead > 0 else 'behind'} {by}."
+    if lead > 0:
         return f"The policy beats the best simple rule, '{rule}', {by}."
-    if lead < -margin:
-        return f"The simple rule '{rule}' beats the policy {by}."
-    return f"The policy and the best simple rule, '{rule}', are level."
+    return f"The simple rule '{rule}' beats the policy {by}."
+
+
+def _unbeaten(
+    bound: np.ndarray | str, played: dict[str, Played], in_expectation: bool
+) -> np.ndarray | str:
+    """The bound [episode], or why it cannot be one."""
+    if isinstance(bound, str) or in_expectation:
+        return bound
+    for name, outcome in played.items():
+        if not (excess := outcome.samples - bound - _ROUNDING * outcome.sizes).max() <= 0:
+            episode = excess.argmax()
+            return (
+                f"it is wrong. In one episode it is {bound[episode]:.6g}, and '{name}' earned "
+                f"{outcome.samples[episode]:.6g}."
+            )
+    return np.max([bound, *(outcome.samples for outcome in played.values())], 0)
+
+
+def _short(x: float, digits: int) -> str:
+    """At least that many digits, with no exponent for ordinary amounts of money."""
+    return f"{x:.0f}" if 10 ** (digits - 1) <= abs(x) < 1e10 else f"{x:.{digits}g}"

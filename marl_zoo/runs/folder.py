@@ -21,7 +21,8 @@ from marl_zoo.runs.files import replacing, write_csv, write_text
 FORMAT_VERSION = 2
 CONFIG, NETWORK, CHECKPOINT = "config.yaml", "network.json", "checkpoint.pt"
 SUMMARY, HISTORY, FAILURE = "summary.json", "history.csv", "failure.txt"
-FILES = (CONFIG, NETWORK, CHECKPOINT, SUMMARY, HISTORY, FAILURE)
+INPUTS = "inputs.pt"
+FILES = (CONFIG, NETWORK, INPUTS, CHECKPOINT, SUMMARY, HISTORY, FAILURE)
 
 # How a run is carried out, not what it computes. The graph is compared by its content.
 _FREE_TO_CHANGE = {
@@ -84,6 +85,10 @@ class RunFolder:
         with self.reading(NETWORK):
             return Graph.from_tables(tables)
 
+    def with_inputs(self, config: Config) -> Config:
+        """The config to rebuild from: the environment's files are replaced by what was read."""
+        return config | {"env": config["env"] | self._inputs()}
+
     def checkpoint(self) -> dict[str, Any] | None:
         """Warns if the user's code is no longer the code that this was trained with."""
         if not (self.path / CHECKPOINT).exists():
@@ -120,8 +125,12 @@ class RunFolder:
         finally:
             lock.release()
 
-    def claim(self, config: Config, graph: Graph) -> None:
-        """Start a run here, or make sure that the one already here is the same."""
+    def claim(self, config: Config, graph: Graph, inputs: dict[str, Any] | None = None) -> None:
+        """Start a run here, or make sure that the one already here is the same.
+
+        `inputs` are the environment's `saved_arguments`. Like the graph, they count by content.
+        """
+        inputs = checkpoints.storable(inputs or {}, "env")
         network = _versioned_json(graph.to_tables())
         elsewhere = "Nothing was changed. Choose another folder with hydra.run.dir=DIR."
         if (self.path / CONFIG).exists():
@@ -129,7 +138,10 @@ class RunFolder:
                 saved = self.config()
             except InputError as error:
                 raise InputError(f"{error} {elsewhere}") from error
-            changes = _changes(saved, config)
+            kept = self._inputs()
+            paths = {key: saved["env"].get(key) for key in kept.keys() & inputs.keys()}
+            changes = _changes(saved, config | {"env": config["env"] | paths})
+            changes += [f"env.{key} differs" for key in paths if not _same(kept[key], inputs[key])]
             if (self.path / NETWORK).exists() and _versioned_json(
                 self.graph().to_tables()
             ) != network:
@@ -154,6 +166,9 @@ class RunFolder:
             )
         if not (self.path / NETWORK).exists():
             write_text(self.path / NETWORK, network)
+        if inputs and not (self.path / INPUTS).exists():
+            with replacing(self.path / INPUTS) as file:
+                file.write(checkpoints.encode({"format_version": FORMAT_VERSION, "env": inputs}))
 
     def save_checkpoint(self, trainer: dict[str, Any], record: dict[str, Any]) -> None:
         content = {"format_version": FORMAT_VERSION, "trainer": trainer, "record": record}
@@ -181,6 +196,11 @@ class RunFolder:
             version, config = self._versioned(CONFIG, _load_yaml, "scale", "env", "policy", "seed")
             code = None if version == 1 else {g: dict(m) for g, m in config.pop("code").items()}
             return _Header(version, migrations.upgrade(config, version), code)
+
+    def _inputs(self) -> dict[str, Any]:
+        if not (self.path / INPUTS).exists():
+            return {}
+        return self._read(INPUTS, checkpoints.decode, "env")["env"]
 
     def _edited_code(self) -> str:
         _, config, code = self._header()
@@ -239,6 +259,17 @@ def _changes(saved: Config, new: Config) -> list[str]:
         for key in old | now
         if old.get(key) != now.get(key)
     ]
+
+
+def _same(a: Any, b: Any) -> bool:
+    """For nests of tensors and plain data."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if hasattr(a, "shape") and hasattr(b, "shape"):
+        return a.shape == b.shape and bool(((a == b) | ((a != a) & (b != b))).all())
+    return type(a) is type(b) and a == b
 
 
 def _load_yaml(data: bytes) -> Any:

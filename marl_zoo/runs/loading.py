@@ -28,6 +28,7 @@ class Run:
     policy: Policy
     epoch: int
     summary: dict[str, Any] | None
+    path: Path | None = None
 
     def agent(self, name: Hashable) -> nn.Module:
         """One agent's policy, as a module that needs only its own observation.
@@ -62,6 +63,6 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     config, saved = folder.config(), folder.checkpoint()
     if saved is None:
         raise InputError(f"{path} has no checkpoint. Train it with `marl-zoo resume`.")
-    env, policy = build_env(config | {"device": "cpu"}, folder.graph())
+    env, policy = build_env(folder.with_inputs(config) | {"device": "cpu"}, folder.graph())
     policy.load_theta(saved["trainer"]["theta"])
-    return Run(config, env, policy, saved["trainer"]["epoch"], folder.summary())
+    return Run(config, env, policy, saved["trainer"]["epoch"], folder.summary(), folder.path)

@@ -5,6 +5,7 @@ from typing import Any
 from marl_zoo.envs.base import Environment
 from marl_zoo.errors import InputError, require_count
 from marl_zoo.runs.build import build_env
+from marl_zoo.runs.folder import RunFolder
 from marl_zoo.runs.loading import Run
 
 
@@ -21,8 +22,11 @@ def scenario(run: Run, **options: Any) -> Environment:
             f"--{key.replace('_', '-')} is for env=supply, or another environment with a what_if "
             f"method, and this run has {type(env).__name__}."
         )
-    config = run.config | {"device": "cpu", "env": run.config["env"] | {"horizon": steps}}
-    changed = build_env(config, env.graph)[0]
+    config, graph = run.config, env.graph
+    if run.path:  # An environment's own graph need not be the one that it was given.
+        config, graph = RunFolder(run.path).with_inputs(config), RunFolder(run.path).graph()
+    config = config | {"device": "cpu", "env": config["env"] | {"horizon": steps}}
+    changed = build_env(config, graph)[0]
     if changed.observations.size != env.observations.size:
         raise InputError(
             "This environment's observations change with the horizon, so its policy cannot follow."

@@ -32,10 +32,11 @@ def train_run(config: Config | None, path: Path) -> None:
             held.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(require_count("threads", settings["threads"], 1, 1024))
         graph = world.from_main(folder.graph if resuming else lambda: build_graph(settings))
-        job = _Job(build_trainer(settings, graph), settings, folder, world)
+        built = world.from_main(lambda: folder.with_inputs(settings)) if resuming else settings
+        job = _Job(build_trainer(built, graph), settings, folder, world)
         world.on_main(lambda: held.enter_context(folder.locked()))
         if not resuming:
-            world.on_main(lambda: folder.claim(settings, graph))
+            world.on_main(lambda: folder.claim(settings, graph, job.trainer.env.saved_arguments()))
         job.restore()
         if job.trainer.epoch == job.trainer.epochs and (summary := world.from_main(folder.summary)):
             world.on_main(
