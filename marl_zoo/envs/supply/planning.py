@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve_triangular
 
 from marl_zoo.envs.supply.columns import COLUMNS
+from marl_zoo.envs.supply.duality import least_cost
 from marl_zoo.graphs import Graph
 from marl_zoo.graphs.clusters import ReachSum
 from marl_zoo.graphs.sparse import relation
@@ -70,49 +70,59 @@ def variables(graph: Graph, horizon: int) -> int:
 def clairvoyant(graph: Graph, tables: Tables, demands: np.ndarray, gamma: float) -> np.ndarray:
     """The best return [episode] of a planner who knows demands[t, agent, episode] in advance.
 
-    A linear programme in flows f, goods on hand h, backlogs b and deliveries s, for each step:
+    A linear programme in flows f, goods kept k, backlogs b and deliveries s, for each step:
 
-        h' = h + supply + arrivals - shipped - s      b' = b + demand - s      shipped <= h
+        k' + shipped' = k + supply + arrivals - s      b' = b + demand - s
 
-    Every episode of every policy is a feasible point, with h = max(m, 0) and b = max(-m, 0). The
-    planner may also hold goods while customers wait, so this is a bound and not always attained.
+    Every episode of every policy is a feasible point, with k + shipped = max(m, 0) and
+    b = max(-m, 0). The planner may also hold goods while customers wait, so this is a bound and
+    not always attained.
     """
     steps, agents, edges = len(demands), graph.agents, graph.edges.shape[1]
     sender, receiver = graph.edges
-    # HiGHS's tolerances are absolute, so quantities and prices are brought near 1.
-    unit = (tables.demand + tables.demand_std).max()
-    now, before = sp.eye_array(steps), sp.eye_array(steps, k=-1)
-    sites = sp.eye_array(agents)
-    shipped = sp.kron(
-        now, sp.csr_array((np.ones(edges), (sender, np.arange(edges))), (agents, edges))
+    # As episodes round them: else a supply that equals its demand would fall a hair short.
+    stock, supply, capacity = (
+        np.float32(x).astype(float) for x in (tables.stock, tables.supply, tables.capacity)
     )
     t, edge = np.divmod(np.arange(steps * edges), max(edges, 1))
     due = np.minimum(t + tables.lead_time[edge] - 1, steps).astype(int)
-    lands = due < steps
-    place = (due * agents + receiver[edge])[lands], np.flatnonzero(lands)
-    arrivals = sp.csr_array((np.ones(lands.sum()), place), shipped.shape)
-    change, each = sp.kron(now - before, sites), sp.eye_array(steps * agents)
-    balance = sp.block_array([[shipped - arrivals, change, None, each], [None, None, change, each]])
-    on_hand = sp.hstack(
-        [shipped, -sp.kron(before, sites), sp.csr_array((steps * agents, 2 * steps * agents))]
+
+    def at(times: np.ndarray, sites: np.ndarray) -> sp.sparray:
+        """[(step, site), flow]. Goods are counted before each step, and after the last."""
+        place = times * agents + sites, np.arange(len(t))
+        table = sp.csr_array((np.ones(len(t)), place), ((steps + 2) * agents, len(t)))
+        return table[: (steps + 1) * agents]
+
+    def change(times: int) -> sp.sparray:
+        return sp.eye_array(times * agents) - sp.eye_array(times * agents, k=-agents)
+
+    moved = at(t, sender[edge]) - at(due + 1, receiver[edge])
+    delivered = sp.eye_array((steps + 1) * agents, steps * agents, k=-agents)
+    balance = sp.block_array(
+        [
+            [moved, change(steps + 1), None, delivered],
+            [None, None, change(steps), sp.eye_array(steps * agents)],
+        ],
+        format="csr",
     )
 
     discount = gamma ** np.arange(steps)
-    elapsed = np.concatenate([[0], discount.cumsum()])
-    moving = discount[t] * tables.cost[edge] + tables.holding_cost[receiver[edge]] * (
-        elapsed[due] - elapsed[t]
+    earlier = np.concatenate([[0], discount])  # What is kept or shipped was held a step before.
+    elapsed = earlier.cumsum()
+    moving = (
+        earlier[t] * tables.holding_cost[sender[edge]]
+        + discount[t] * tables.cost[edge]
+        + (elapsed[due] - elapsed[t]) * tables.holding_cost[receiver[edge]]
     )
-    waiting = [np.kron(discount, price) for price in (tables.holding_cost, tables.shortage_cost)]
+    waiting = np.kron(earlier, tables.holding_cost), np.kron(discount, tables.shortage_cost)
     prices = np.concatenate([moving, *waiting, np.zeros(steps * agents)])
-    price = prices.max() or 1.0
-    most = np.concatenate([tables.capacity[edge] / unit, np.full(3 * steps * agents, np.inf)])
-    first = np.arange(steps)[:, None] == 0
-    held, owed = first * np.maximum(tables.stock, 0), first * np.maximum(-tables.stock, 0)
+    goods = np.concatenate([np.maximum(stock, 0), np.tile(supply, steps)])
+    owed = (np.arange(steps)[:, None] == 0) * np.maximum(-stock, 0)
+    carried = np.concatenate([capacity[edge], np.full(len(goods), np.inf)]).clip(0, 2 * goods.sum())
 
     def solve(demand: np.ndarray) -> float:
-        totals = np.concatenate([held + tables.supply, owed + demand]).ravel() / unit
-        bounds = np.stack([np.zeros_like(most), most], 1)
-        plan = linprog(prices / price, on_hand, held.ravel() / unit, balance, totals, bounds)
-        return -plan.fun * unit * price if plan.success else np.nan
+        asked = owed + demand
+        most = np.concatenate([carried, *[2 * asked.cumsum(0).ravel()] * 2])
+        return -least_cost(prices, balance, np.concatenate([goods, asked.ravel()]), most)
 
     return np.array([solve(demand) for demand in demands.transpose(2, 0, 1)])
