@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 # The attributes of a node or an edge are its first row. This one lists any others, as dicts.
 MORE_ROWS = "more_rows"
 UNLIMITED = {"inf", "+inf", "infinity", "infinite", "unlimited", "\u221e"}
+# Not NaN, which is also what a failed calculation gives.
+_MISSING = {"", "na", "n/a", "n.a.", "<na>", "null", "(null)", "\\n", "none", "-", "\u2013"}
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,11 @@ def written(value: float | str | None) -> str:
     return "blank" if value is None else value if isinstance(value, str) else f"{value:.15g}"
 
 
+def is_missing(cell: Any) -> bool:
+    """Whether `cell` is blank, or is what some program writes for a blank number."""
+    return cell is None or (isinstance(cell, str) and cell.strip().casefold() in _MISSING)
+
+
 def per_name(cell: Any) -> str | None:
     """A cell under `per` as text. A data frame holds 7 as 7.0, and a blank as NaN."""
     if isinstance(cell, float) and not cell % 1 > 0:
@@ -238,9 +245,10 @@ class _Rows:
             cells = self.cells(heading)
             # With its type, so that True is not taken for 1.
             distinct = dict.fromkeys(zip(map(type, cells), cells, strict=True))
-            codes: dict[Any, float] = {None: math.nan}
-            for cell in (cell for _, cell in distinct if cell is not None):
-                if not column.accepts(value := column.parse(cell)):
+            codes: dict[Any, float] = {}
+            for _, cell in distinct:
+                value = None if cell is None else column.parse(cell)
+                if not column.accepts(value) and not is_missing(cell):
                     row = next(i for i, other in enumerate(cells) if other is cell)
                     key = place_key(self.kind, heading, cell)
                     raise self.error(row, column.complaint(name, cell), key)

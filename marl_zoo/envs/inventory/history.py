@@ -153,7 +153,7 @@ class _Entries:
             blocks = (columns for _, columns in table.blocks(layout.keys, names))
             return (c.strip() for columns in blocks for i in layout.values for c in columns[i])
 
-        table.settle_decimal(numeric)
+        table.all_numbers = numeric
         headings = [table.header[i] for i in layout.values]
         top = np.full(len(headings), table.line)
         # Each is [column, row], or broadcasts to that.

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from marl_zoo.graphs.columns import Column, per_name, place_key, written
+from marl_zoo.graphs.columns import Column, is_missing, per_name, place_key, written
 from marl_zoo.graphs.headings import squash
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Attributes, Listing, Place, some
+from marl_zoo.graphs.readers.names import FLOAT_ID, NULLS
 from marl_zoo.graphs.readers.numerals import Numerals
 from marl_zoo.graphs.readers.text import site_name
 from marl_zoo.graphs.readers.vocabulary import UNKNOWN
@@ -41,6 +42,17 @@ class AttributeReader:
         numeric = [h for h, key in self.keys.items() if key in self.columns]
         cells = (record[at].get(heading) for heading in numeric for record in records)
         self.numerals = Numerals(listing, decimal, cells)
+        self.blanks: set[str] = set()
+        heading = next((h for h, key in self.keys.items() if key == self.per), None)
+        names = (
+            {str(record[at].get(heading, "")) for record in records} - {""} if heading else set()
+        )
+        # Beside blank cells, a data frame writes the id 100 as 100.0.
+        self.floats = listing.delimiter is not None and all(map(FLOAT_ID.fullmatch, names))
+        if names and self.floats and self.vocabulary.checks == "now":
+            listing.note(f"read each {self.per} such as {min(names)} as a whole number")
+        if "NA" in names:
+            listing.note(f"the {self.per} 'NA' is read as a name, not as a blank")
 
     def _object(self, place: Place, complaint: str, key: str) -> None:
         if self.vocabulary.checks == "now":
@@ -61,8 +73,10 @@ class AttributeReader:
                 kept = self.vocabulary is UNKNOWN and type(cell) in (str, float)
                 clean[heading] = cell if kept else self.numerals.scalar(cell)
             elif key not in self.columns:
-                if name := per_name(cell):
-                    clean[key] = self._name(name, place)
+                if (name := per_name(cell)) and name not in NULLS:
+                    clean[key] = self._name(name[:-2] if self.floats else name, place)
+            elif is_missing(cell) and not self.columns[key].parse(cell):
+                self.blanks.add(cell.strip())
             else:
                 value = self._value(key, self.columns[key], cell, place)
                 if clean.setdefault(key, value) is not value and clean[key] != value:
@@ -99,6 +113,8 @@ class AttributeReader:
         return None
 
     def summary(self) -> list[str]:
+        if self.blanks:
+            self.listing.note(f"read as a blank {self.kind} value: {some(sorted(self.blanks))}")
         if self.vocabulary is UNKNOWN or self.vocabulary.checks == "never":
             kept = some([*self.keys.values(), *self.others], 20)
             return [f"{self.listing.name}: {self.kind} columns: {kept}"] if kept else []

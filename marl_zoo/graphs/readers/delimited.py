@@ -7,7 +7,12 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 from marl_zoo.errors import InputError
-from marl_zoo.graphs.readers.headers import HEADER_ROWS, is_edge_header, is_name_heading
+from marl_zoo.graphs.readers.headers import (
+    HEADER_ROWS,
+    is_edge_header,
+    is_name_heading,
+    may_be_edge_header,
+)
 from marl_zoo.graphs.readers.listing import MAX_COLUMNS, Listing
 from marl_zoo.graphs.readers.rows import Quoted, Row, filled
 
@@ -22,7 +27,7 @@ IsHeader = Callable[[list[str], str], bool]
 def split_rows(text: str, listing: Listing, *, edges: bool) -> list[Row]:
     def is_header(cells: list[str], delimiter: str) -> bool:
         if edges:
-            return is_edge_header(cells)
+            return is_edge_header(cells) if delimiter == " " else may_be_edge_header(cells)
         canonical = listing.vocabulary.canonical
         return any(canonical(c) or (delimiter != " " and is_name_heading(c)) for c in cells)
 

@@ -17,10 +17,12 @@ from marl_zoo.graphs.readers.files import (
     decimal_mark,
     open_file,
 )
+from marl_zoo.graphs.readers.gexf import read_gexf
 from marl_zoo.graphs.readers.gml import read_gml
 from marl_zoo.graphs.readers.graphml import read_graphml
-from marl_zoo.graphs.readers.headers import is_edge_header, is_node_header
-from marl_zoo.graphs.readers.listing import Listing, show, some
+from marl_zoo.graphs.readers.headers import is_node_header, may_be_edge_header
+from marl_zoo.graphs.readers.listing import Listing
+from marl_zoo.graphs.readers.names import doubts, settle_names
 from marl_zoo.graphs.readers.node_link import read_node_link
 from marl_zoo.graphs.readers.pajek import read_pajek
 from marl_zoo.graphs.readers.tables import read_edge_table, read_node_table
@@ -31,10 +33,11 @@ _NO_COLUMNS = Vocabulary(checks="never")
 _TABLES = (".csv", ".tsv", ".tab", ".txt", ".edges", ".edgelist", ".el", ".dat", "")
 # Each reader with its extensions, and how a file starts that gives it away under another one.
 _READERS = [
-    (read_graphml, (".graphml", ".xml"), r"<\?xml|<graphml"),
+    (read_gexf, (".gexf",), r"(<[?!][^>]*>\s*)*+<gexf"),
+    (read_graphml, (".graphml",), r"<\?xml|<graphml"),
     (read_gml, (".gml",), r'graph\s*\[|creator\s+"'),
     (read_dot, (".dot", ".gv"), r"(strict\s+)?(di)?graph\b[^{\n]*\s*\{"),
-    (read_pajek, (".net", ".paj", ".pajek"), r"\*(vertices|network)\s"),
+    (read_pajek, (".net", ".paj", ".pajek"), r"(%.*\s*)*+\*(vertices|network|partition|vector)\s"),
     (read_node_link, (".json",), r'\{\s*"'),
 ]
 
@@ -56,7 +59,7 @@ def read_graph(
     if isinstance(content, Workbook):
         if nodes_file is not None and nodes_file.absolute() == file.absolute():
             nodes_file = None
-        rows, listing = content.take("edges", is_edge_header)
+        rows, listing = content.take("edges", may_be_edge_header)
         read_edge_table(rows, listing)
         if nodes_file is None and content.candidates("nodes", partial(is_node_header, vocabulary)):
             rows, table = content.take("nodes", partial(is_node_header, vocabulary))
@@ -66,9 +69,11 @@ def read_graph(
         _read_text(content, file.suffix.lower(), listing)
     if nodes_file is not None:
         table = _read_nodes(nodes_file, encoding, listing.names(), vocabulary)
+    if listing.delimiter is not None:
+        settle_names(listing, table)
     graph = build(listing, table, decimal)
     if table is None:
-        graph.graph["notes"] += _doubts(graph, listing)
+        graph.graph["notes"] += doubts(graph, listing)
     return graph
 
 
@@ -83,10 +88,11 @@ def _read_text(text: str, suffix: str, listing: Listing) -> None:
     start = text[:1000].lstrip()
     readers = [read for read, suffixes, _ in _READERS if suffix in suffixes]
     readers += [read for read, _, opening in _READERS if re.match(opening, start, re.IGNORECASE)]
+    readers += [read_graphml] * (suffix == ".xml")
     if readers:
         readers[0](text, listing)
     elif suffix in _TABLES:
-        read_edge_table(split_rows(text, listing, edges=True), listing)
+        read_edge_table(split_rows(text, listing, edges=True), listing, text)
     else:
         known = [*_TABLES[:4], WORKBOOKS[0], *(suffixes[0] for _, suffixes, _ in _READERS)]
         raise listing.error(None, f"unknown format {suffix}. Use one of {', '.join(known)}.")
@@ -99,21 +105,9 @@ def _read_nodes(
     if isinstance(content, Workbook):
         rows, table = content.take("nodes", partial(is_node_header, vocabulary))
         table.notes += content.notes()
-    elif any(path.suffix.lower() in suffixes for _, suffixes, _ in _READERS):
+    elif any(path.suffix.lower() in (*suffixes, ".xml") for _, suffixes, _ in _READERS):
         raise table.error(None, "the nodes must be a table. Save them as CSV, TSV or xlsx.")
     else:
         rows = split_rows(content, table, edges=False)
     read_node_table(rows, table, sites)
     return table
-
-
-def _doubts(graph: nx.DiGraph, listing: Listing) -> list[str]:
-    """Names that may be slips, where no node table is there to catch them."""
-    first: dict[str, str] = {}
-    twins = [name for name in graph if first.setdefault(name.casefold(), name) != name]
-    pairs = [f"{show(first[name.casefold()])} and {show(name)}" for name in twins[:4]]
-    doubts = {
-        "different sites, though only letter case differs": pairs,
-        "# is read as part of the name": [show(name) for name in graph if " # " in name],
-    }
-    return [f"{listing.name}: {what}: {some(names, 3)}" for what, names in doubts.items() if names]

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from marl_zoo.graphs.readers.listing import MAX_DEPTH, Attributes, Listing, show
-from marl_zoo.graphs.readers.text import site_name
+from marl_zoo.graphs.readers.names import name_by_label
 from marl_zoo.graphs.readers.tokens import Tokens
 
 _TOKEN = re.compile(r'(?P<skip>\s+|#.*)|(?P<quoted>"[^"]*+")|(?P<word>[^\s\[\]"]+)|(?P<mark>.)')
@@ -38,7 +38,7 @@ def read_gml(text: str, listing: Listing) -> None:
             (source, target), data = _record(value, ("source", "target"), listing, line)
             listing.edges.append((line, source, target, data, not directed))
     listing.require_declared_ends()
-    _name_by_label(listing)
+    name_by_label(listing)
 
 
 def _entries(tokens: Tokens, depth: int) -> list[Entry]:
@@ -76,27 +76,3 @@ def _record(
     if not all(key in data for key in required):
         raise listing.error(line, f"this entry needs its {' and '.join(required)}.")
     return [data.pop(key) for key in required], data
-
-
-def _name_by_label(listing: Listing) -> None:
-    """Replace ids by labels, if those tell all the nodes apart."""
-    names = {}
-    for line, identity, _ in listing.sites:
-        if identity in names:
-            raise listing.error(line, f"two nodes have the id {show(identity)}. Change one.")
-        names[identity] = identity
-    for key in ("label", "name"):
-        labels = {
-            i: " ".join(data.get(key, i).split("\n")).strip() or i for _, i, data in listing.sites
-        }
-        if not any(key in data for _, _, data in listing.sites):
-            continue
-        if len(set(labels.values())) == len(labels):
-            names = labels
-            for _, _, data in listing.sites:
-                data.pop(key, None)
-            break
-        listing.note(f"some nodes share a {key}, so it does not name them")
-    names = {i: site_name(names[i], listing, line) for line, i, _ in listing.sites}
-    listing.sites = [(line, names[i], data) for line, i, data in listing.sites]
-    listing.edges = [(e[0], names[e[1]], names[e[2]], e[3], e[4]) for e in listing.edges]

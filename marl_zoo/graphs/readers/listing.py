@@ -46,12 +46,17 @@ class Listing:
     def note(self, message: str) -> None:
         self.notes.append(f"{self.name}: {message}")
 
+    def skip(self, what: str, lines: Iterable[int]) -> None:
+        if places := some(map(str, lines), 5):
+            self.note(f"skipped as {what}: {self.unit} {places}")
+
     def limit(self, place: Place | None, count: int, most: int, what: str) -> None:
         if count > most:
             raise self.error(place, f"more than {most:,} {what}, which is the limit.")
 
     def names(self) -> set[Any]:
-        return {site[1] for site in self.sites} | {end for e in self.edges for end in e[1:3]}
+        ends = {end for edge in self.edges for end in edge[1:3]} - {""}
+        return {site[1] for site in self.sites} | ends
 
     def require_declared_ends(self) -> None:
         declared = {site[1] for site in self.sites}

@@ -22,7 +22,6 @@ _WRITTEN = {
 _BARE = {
     mark: str.maketrans(mark + "\u2212", ".-", other + _SPACERS) for mark, other in (".,", ",.")
 }
-_MISSING = {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "(null)", "\\n", "none", "-", "\u2013"}
 # Accounts put a negative number in brackets, and ERP systems put its sign last.
 _NEGATIVE = re.compile(r"\(([\d.,][^()]*)\)|([\d.,].*)-")
 
@@ -43,11 +42,6 @@ def read_with(text: str, mark: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return cell.isdigit() or cell == "inf" or any(read_with(cell, m) is not None for m in ".,")
-
-
-def is_missing(cell: str) -> bool:
-    """Whether `cell` is blank, or is what some program writes for a blank number."""
-    return cell.strip().casefold() in _MISSING
 
 
 class Numerals:

@@ -4,20 +4,20 @@ import csv
 import math
 import os
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, compress, islice
 from typing import Any
 
 import numpy as np
 
-from marl_zoo.graphs.columns import Column
+from marl_zoo.graphs.columns import Column, is_missing
 from marl_zoo.graphs.headings import near_miss, squash
 from marl_zoo.graphs.readers.delimited import choose_delimiter, delimited_rows
 from marl_zoo.graphs.readers.files import as_path, collector_paused, decimal_mark, open_file
 from marl_zoo.graphs.readers.headers import HEADER_ROWS
 from marl_zoo.graphs.readers.listing import counted, show, some
-from marl_zoo.graphs.readers.numerals import Numerals, is_missing
+from marl_zoo.graphs.readers.numerals import Numerals
 from marl_zoo.graphs.readers.rows import DECORATION, Row, filled, is_decoration, is_total, is_units
 from marl_zoo.graphs.readers.text import site_name
 from marl_zoo.graphs.readers.vocabulary import UNKNOWN
@@ -26,7 +26,7 @@ from marl_zoo.graphs.readers.workbook import Workbook
 MAX_BYTES = 2**30
 MAX_LINES = 20_000_000
 MAX_COLUMNS = 16_384
-_BLOCK_CELLS = 100_000
+_BLOCK_CELLS = 30_000
 _BLOCK_LETTERS = 2**20
 _SIMPLE = {mark: re.compile(rf"[0-9{mark}-]*+") for mark in ("", ".", ",")}
 
@@ -40,6 +40,7 @@ class Table:
     Attributes:
         header: the best of the first rows, or the widest if none has merit.
         first: the rows just below it.
+        all_numbers: for the caller to set. It is called only if a decimal mark must be settled.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Table:
             self.listing.note(f"skipped {counted(at, self.listing.unit)} above the header")
         self.skipped: dict[str, set[int]] = {}
         self.numerals: Numerals | None = None
+        self.all_numbers: Callable[[], Iterable[str]] = tuple
 
     def _lines(self) -> Iterator[str]:
         start = 0
@@ -110,18 +112,18 @@ class Table:
         width = len(self.header)
         ordinary: list[set[str]] = [set() for _ in keys]
         for lines, rows in self._batches():
-            keep = []
+            any_odd = False
             columns: list[Sequence[str]] = []
             if set(map(len, rows)) == {width}:
                 columns = list(zip(*rows, strict=True))
                 for key, seen in zip(keys, ordinary, strict=True):
-                    if len(seen) > 10 * _BLOCK_CELLS:
+                    if len(seen) > 1_000_000:
                         seen.clear()
                     new = set(columns[key]) - seen
                     odd = {cell for cell in new if self._is_odd(cell.strip(), key, names)}
                     seen |= new - odd
-                    keep += [cell not in odd for cell in columns[key]] if odd else []
-            if keep or not columns:
+                    any_odd |= bool(odd)
+            if any_odd or not columns:
                 keep = [self._is_data(*row, keys, names) for row in zip(lines, rows, strict=True)]
                 lines = list(compress(lines, keep))
                 whole = (row[:width] + [""] * (width - len(row)) for row in compress(rows, keep))
@@ -151,7 +153,7 @@ class Table:
             reason = "neither a heading nor data"
         elif any(is_total(cell, names) for cell in (own if any(own) else cells)):
             reason = "a total"
-        elif line == self.second_line and is_units(cells, keys):
+        elif line == self.second_line and is_units(cells, keys, names):
             reason = "a row of units"
         elif any(cells[width:]):
             raise self.listing.error(
@@ -166,17 +168,13 @@ class Table:
         self.skipped.setdefault(f"skipped as {reason}", set()).add(line)
         return False
 
-    def settle_decimal(self, cells: Callable[[], Iterator[str]]) -> None:
-        """`cells` gives all the table's numbers. It is called only if a decimal mark turns up."""
-        self._numeric = cells
-
     def numbers(
         self, cells: Sequence[str], lines: np.ndarray, name: str, column: Column
     ) -> np.ndarray:
         """The cells' values, with NaN for a blank."""
         joined = "".join(cells)
         if self.numerals is None and ("." in joined or "," in joined):
-            self.numerals = Numerals(self.listing, self.decimal, self._numeric())
+            self.numerals = Numerals(self.listing, self.decimal, self.all_numbers())
         numerals = self.numerals or Numerals(self.listing, self.decimal, ())
         if not self.sheet and not column.whole and _SIMPLE[numerals.mark or ""].fullmatch(joined):
             try:
@@ -191,7 +189,8 @@ class Table:
         keys: Sequence[Any] = list(zip(map(type, cells), cells, strict=True))
         for key, line in zip(keys, lines.tolist(), strict=True):
             if key not in known:
-                value = math.nan if is_missing(key[1]) else numerals.number(key[1], line)
+                blank = is_missing(key[1]) or key[1].strip().lower() == "nan"
+                value = math.nan if blank else numerals.number(key[1], line)
                 if value is None or not (math.isnan(value) or column.accepts(value)):
                     raise self.listing.error(line, column.complaint(name, key[1].strip()))
                 if math.isnan(value) and key[1].strip():
@@ -291,7 +290,7 @@ def read_table(
     blocks = list(table.blocks([at[name] for name in texts if name in at], names))
     lines = np.concatenate([np.zeros(0, int), *(lines for lines, _ in blocks)])
     cells = {name: [cell for _, block in blocks for cell in block[i]] for name, i in at.items()}
-    table.settle_decimal(lambda: (c.strip() for name in numbers for c in cells.get(name, ())))
+    table.all_numbers = lambda: (c.strip() for name in numbers for c in cells.get(name, ()))
     words = {
         name: [
             site_name(cell, listing, line) if cell.strip() else ""

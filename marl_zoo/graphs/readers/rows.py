@@ -1,11 +1,11 @@
 """Rows of cells, and which of them are comments."""
 
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Container
 
 from marl_zoo.graphs.readers import headers
 from marl_zoo.graphs.readers.headers import HEADER_ROWS
-from marl_zoo.graphs.readers.listing import Listing, show, some
+from marl_zoo.graphs.readers.listing import Listing, show
 from marl_zoo.graphs.readers.numerals import is_number
 
 # A line or row number, and its cells without surrounding spaces.
@@ -18,9 +18,11 @@ TOTAL = re.compile(
 )
 # A ruler, a Markdown fence, or the count of rows with which a database signs off.
 DECORATION = re.compile(
-    r"[-=_*~+:|\u2500-\u257f ]{2,}|(```|~~~)\w*|[(\[]?\d+ rows?\b[\w ().]*[)\]]?", re.IGNORECASE
+    r"[-=_*~+:|\u2500-\u257f ]{2,}|(```|~~~)\w*"
+    r"|[(\[]\d+ rows?\b[\w ()]*[)\]]|\d+ rows? (in set|selected)\b.*",
+    re.IGNORECASE,
 )
-_UNIT = re.compile(r"|-|\(.*\)|\[.*\]|units?:?|text|string", re.IGNORECASE)
+_UNIT = re.compile(r"-|[(\[]\D*[)\]]|units?:?|text|string|name|id", re.IGNORECASE)
 
 
 class Quoted(str):
@@ -33,7 +35,7 @@ def filled(cells: list[str]) -> int:
 
 def is_decoration(cells: list[str]) -> bool:
     """Whether a row only frames the table."""
-    return all(DECORATION.fullmatch(cell) for cell in cells if cell)
+    return bool(DECORATION.fullmatch(" ".join(cells).strip()))
 
 
 def is_total(cell: str, names: Container[str]) -> bool:
@@ -43,13 +45,23 @@ def is_total(cell: str, names: Container[str]) -> bool:
     return cell not in names and bool(subtotal or TOTAL.fullmatch(cell))
 
 
-def is_units(cells: list[str], keys: Iterable[int]) -> bool:
-    """Whether the row under a header has neither a number nor, in the columns `keys`, a name."""
-    named = any(not _UNIT.fullmatch(cells[i]) for i in keys if i < len(cells))
-    return not named and not any(map(is_number, cells))
+def is_units(cells: list[str], keys: Collection[int], names: Container[str]) -> bool:
+    """Whether the row under a header has words but no number, and no name in the columns `keys`."""
+    own = [cells[i] for i in keys if i < len(cells) and cells[i]]
+    named = any(cell in names or not _UNIT.fullmatch(cell) for cell in own)
+    return filled(cells) > len(own) and not named and not any(map(is_number, cells))
 
 
-def without_comments(rows: list[Row], listing: Listing, sites: set[str], edges: bool) -> list[Row]:
+def data_rows(rows: list[Row], listing: Listing, sites: set[str], edges: bool) -> list[Row]:
+    """`rows` without rulers and comments."""
+    starts = ((line, cells) for line, cells in rows if not cells[0][:1].isalpha())
+    frame = {line for line, cells in starts if is_decoration(cells) and sites.isdisjoint(cells)}
+    listing.skip("neither a heading nor data", sorted(frame))
+    rows = [row for row in rows if row[0] not in frame] if frame else rows
+    return _without_comments(rows, listing, sites, edges)
+
+
+def _without_comments(rows: list[Row], listing: Listing, sites: set[str], edges: bool) -> list[Row]:
     """Drop comments, but keep a header behind a # and rows that start with a name such as #3."""
     marked = {
         line: cells
@@ -64,10 +76,14 @@ def without_comments(rows: list[Row], listing: Listing, sites: set[str], edges: 
 
     def is_header(cells: list[str]) -> bool:
         if edges:
-            return headers.is_edge_header(cells)
+            loose = headers.loose_end_columns(cells) and plain.isdisjoint(cells)
+            return headers.is_edge_header(cells) or bool(loose)
         return headers.node_heading_count(cells, listing.vocabulary) > 1
 
-    has_header = any(is_header(cells) for _, cells in data[:HEADER_ROWS])
+    names_ends = headers.may_be_edge_header if edges else is_header
+    has_header = any(
+        is_header(c) or (i == 0 and names_ends(c)) for i, (_, c) in enumerate(data[:HEADER_ROWS])
+    )
     first_line, first = data[0] if data else (0, [])
     kept, doubtful = [], []
     for line, cells in marked.items():
@@ -87,9 +103,6 @@ def without_comments(rows: list[Row], listing: Listing, sites: set[str], edges: 
                 )
             kept.append((line, cells))
         elif cells[0][1:2].strip("# ") and 1 < filled(cells) <= len(first):
-            doubtful.append(str(line))
-    if doubtful:
-        listing.note(
-            f"skipped as a comment, though shaped like data: {listing.unit} {some(doubtful)}"
-        )
+            doubtful.append(line)
+    listing.skip("a comment, though shaped like data", doubtful)
     return sorted(data + kept, key=lambda row: row[0]) if kept else data

@@ -48,6 +48,8 @@ def decode(data: bytes, encoding: str | None, listing: Listing) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
+        if not encoding and (charset := _dot_charset(data)):
+            return decode(data, charset, listing)
         if not encoding and _BINARY.search(data[:4096].decode("latin-1").rstrip("\x1a")):
             raise listing.error(None, _NOT_TEXT) from error
         line = data.count(b"\n", 0, error.start) + 1
@@ -80,6 +82,14 @@ def _unmarked_encoding(data: bytes) -> str | None:
     if declared and not declared[1].lower().startswith(b"utf"):
         return declared[1].decode()
     return None
+
+
+def _dot_charset(data: bytes) -> str | None:
+    """Consulted only for text that is not UTF-8, since editors re-save a file and leave it in."""
+    declared = re.search(rb'\bcharset"?\s*=\s*"?([\w-]{1,20})', data)
+    is_dot = declared and re.search(rb"(?i)graph\b[^{]{0,200}\{", data[: declared.start()])
+    name = declared[1].decode().lower() if declared and is_dot else "utf"
+    return None if name.startswith("utf") else name.replace("big-5", "big5")
 
 
 def _assume_western(data: bytes, line: int, listing: Listing) -> str:
