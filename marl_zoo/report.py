@@ -21,7 +21,8 @@ def main() -> None:
         "--target",
         metavar="RETURN",
         type=float,
-        help="count rollouts to this global return (default: 90%% of the way up the best curve)",
+        help="count rollouts to this global return (default: 90%% of the way up the best curve, "
+        "and at least the best simple rule)",
     )
     typed = sys.argv[1:]
     if "--target" in typed[:-1]:  # argparse would take a return such as -4e6 for an option.

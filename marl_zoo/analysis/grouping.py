@@ -1,5 +1,6 @@
 """Sorting runs into problems, whose returns can be compared, and methods, which differ by seed."""
 
+import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -27,10 +28,12 @@ class Method:
     """Finished runs, one for each seed.
 
     Attributes:
-        label: enough to tell it from the others on its problem.
+        name: enough to tell it from the others on its problem.
+        label: that, with every setting in which it differs from one of them.
         differences: every setting that is not the same for all of those.
     """
 
+    name: str
     label: str
     settings: Settings
     differences: Settings
@@ -41,10 +44,16 @@ class Method:
         return np.array([run.final_return for run in self.runs])
 
     def curves(self, y: str = GLOBAL, x: str = "epoch") -> tuple[np.ndarray, np.ndarray]:
-        """x[point] and y[seed, point], at the points that all the seeds have measured."""
+        """x[point] and y[seed, point], at the epochs that all the seeds have measured.
+
+        Seeds may spend different rollouts on calibration, so x is their mean.
+        """
         histories = [run.history for run in self.runs]
-        shared = np.array(sorted(set.intersection(*(set(history[x]) for history in histories))))
-        return shared, np.array([np.interp(shared, h[x], h[y]) for h in histories])
+        shared = sorted(set.intersection(*(set(history["epoch"]) for history in histories)))
+        xs, ys = (
+            np.array([np.interp(shared, h["epoch"], h[k]) for h in histories]) for k in (x, y)
+        )
+        return xs.mean(0), ys
 
 
 @dataclass
@@ -66,28 +75,34 @@ def organise(results: Sequence[Result]) -> tuple[list[Problem], list[Omission]]:
         return settings(run, lambda key: not (key.startswith(_PROBLEM) or _INCIDENTAL.match(key)))
 
     by_problem = _split(
-        results, lambda run: settings(run, lambda key: key.startswith("env.")) | {"": run.network}
+        results, lambda run: settings(run, lambda key: key.startswith("env.")) | {"": run.data}
     )
     by_problem.sort(key=lambda runs: (_place(runs[0])[0], max(run.agents for run in runs)))
     titles = _labels(
         [" on ".join(_place(runs[0])) for runs in by_problem],
         [settings(runs[0], lambda key: key.startswith(_PROBLEM)) for runs in by_problem],
     )
-    varied = _differing([run.settings for run in results])
-    named = [g for g in _CHOICES if g in ("oracle", "value") or f"{g}._target_" in varied]
     problems, omissions = [], []
     for title, runs in zip(titles, by_problem, strict=True):
         groups = sorted(_split(runs, of_method), key=lambda group: _order(of_method(group[0])))
         own = [of_method(group[0]) for group in groups]
-        labels = _labels([", ".join(choice(one, group) for group in named) for one in own], own)
         seeds, methods, keys = {run.seed for run in runs}, [], _differing(own)
-        for label, one, group in zip(labels, own, groups, strict=True):
+        named = [g for g in _CHOICES if g in ("oracle", "value") or f"{g}._target_" in keys]
+        choices = [", ".join(choice(one, group) for group in named) for one in own]
+        shown = [
+            key
+            for key in keys
+            if key.removesuffix("._target_") not in named
+            and _differing([{key: one[key]} for one in own if key in one])
+        ]
+        names, labels = _labels(choices, own), _labels(choices, own, shown)
+        for name, label, one, group in zip(names, labels, own, groups, strict=True):
             if absent := sorted(seeds - {run.seed for run in group}):
                 why = f"No run with seed {', '.join(map(str, absent))}, which other methods have."
                 omissions.append(Omission("missing", f"{title}: {label}", why))
             if finished := _one_for_each_seed(group, omissions):
                 differences = {key: one[key] for key in keys if key in one}
-                methods.append(Method(label, one, differences, finished))
+                methods.append(Method(name, label, one, differences, finished))
         if methods:
             problems.append(Problem(title, methods))
     return problems, omissions
@@ -98,6 +113,15 @@ def choice(settings: Settings, group: str) -> str:
     target = str(settings.get(f"{group}._target_"))
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.split(r"[.:]", target)[-1]).lower().strip("_")
     return name.removesuffix("_oracle")
+
+
+def setting(key: str, value: Any) -> str:
+    """As on the command line. A search draws numbers with more digits than a label has room for."""
+    if value is None or isinstance(value, bool):
+        value = json.dumps(value)
+    elif isinstance(value, float) and len(repr(value)) > 12:
+        value = f"{value:.4g}"
+    return f"{key}={value}"
 
 
 def _place(run: Result) -> tuple[str, str]:
@@ -137,13 +161,13 @@ def _differing(all_settings: Sequence[Settings]) -> list[str]:
     return [key for key in keys if len({_exact(one.get(key)) for one in all_settings}) > 1]
 
 
-def _labels(names: list[str], all_settings: list[Settings]) -> list[str]:
-    """Each name, with the settings that tell it from its namesakes, or failing that a number."""
+def _labels(names: list[str], all_settings: list[Settings], shown: Sequence[str] = ()) -> list[str]:
+    """Each name, with `shown` and what tells it from its namesakes, or failing that a number."""
     labels = []
     for name, own in zip(names, all_settings, strict=True):
         namesakes = [one for other, one in zip(names, all_settings, strict=True) if other == name]
-        keys = [key for key in _differing(namesakes) if key in own]
-        labels.append(", ".join([name, *(f"{key}={own[key]}" for key in keys)]))
+        keys = {*shown, *_differing(namesakes)}
+        labels.append(", ".join([name, *(setting(k, v) for k, v in own.items() if k in keys)]))
     uses = Counter(labels)
     return [
         label if uses[label] == 1 else f"{label} ({labels[:i].count(label) + 1})"

@@ -12,23 +12,55 @@ import jinja2
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from marl_zoo.analysis import curves
+from marl_zoo.analysis import curves, statistics
 from marl_zoo.analysis.figures import save
 from marl_zoo.analysis.grouping import Problem, organise
 from marl_zoo.analysis.publishing import publish
+from marl_zoo.analysis.references import Reference, best_rule, references
 from marl_zoo.analysis.results import Omission, collect
-from marl_zoo.analysis.scores import COLUMNS, TARGET_SHARE, Row, default_target, score
+from marl_zoo.analysis.scores import COLUMNS, Row, Target, cell, default_target, rise, score
 from marl_zoo.errors import InputError
 from marl_zoo.runs.files import write_csv
-
-_HEADINGS = ("method", "seeds", "final return", "spread", "rollouts to target")
 
 
 @dataclass
 class Section:
     problem: Problem
-    target: float | None
+    target: Target
     rows: list[Row]
+    references: list[Reference]
+
+    @property
+    def aim(self) -> str:
+        level, reason, rule = self.target.level, self.target.reason, self.target.rule
+        if level is None:
+            return f"No target: {reason}."
+        also = f" A run that ends behind '{rule.name}' has not reached it." if rule else ""
+        return f"Target: {_number(level)}, {reason}.{also}"
+
+    @property
+    def table(self) -> list[list[str]]:
+        """For people to read: the headings, the methods, then the references."""
+        rule = best_rule(self.references)
+        table = [["method", "seeds", "final return", "spread", "lead", "rollouts to target"]]
+        table += [*map(_method_cells, self.rows), *map(_reference_cells, self.references)]
+        table[0][4] = f"lead over '{rule.name}'" if rule else ""
+        return table if rule else [cells[:4] + cells[5:] for cells in table]
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [
+            f"{row.method.label}: {kept} of {row.numbers['seeds']} run(s) kept an earlier, better "
+            "policy. The final return is that policy's; the curve goes on to the last."
+            for row in self.rows
+            if (kept := row.numbers["seeds_kept_earlier"])
+        ]
+        if self.references and (periods := self.references[0].replayed):
+            notes.append(
+                f"The rules and the lead are measured on {periods}. The methods' returns and "
+                "curves are from training's periods, so only the lead compares the two."
+            )
+        return notes
 
 
 def write_report(folders: Sequence[Path], out: Path, target: float | None = None) -> str:
@@ -38,40 +70,50 @@ def write_report(folders: Sequence[Path], out: Path, target: float | None = None
     results, omissions = collect(folders)
     problems, gaps = organise(results)
     omissions = sorted(omissions + gaps)
-    sections = []
-    for problem in problems:
-        goal = default_target(problem) if target is None else target
-        sections.append(Section(problem, goal, [score(method, goal) for method in problem.methods]))
+    sections = [_section(problem, target) for problem in problems]
     style = curves.styles(problems)
     with tempfile.TemporaryDirectory() as name:
         draft = Path(name)
-        _write_table(draft / "results.csv", sections)
+        _write_tables(draft, sections)
         _draw(draft, sections, style)
         written = {path.name: path.read_bytes() for path in sorted(draft.iterdir())}
     page = _template().render(
         sections=sections,
         omissions=omissions,
-        headings=_HEADINGS,
-        cells=_cells,
-        colours={label: to_hex(line["color"]) for label, line in style.items()},
+        colours={name: to_hex(line["color"]) for name, line in style.items()},
         images={name: base64.b64encode(content).decode() for name, content in written.items()},
-        share=TARGET_SHARE if target is None else None,
     )
     publish(written | {"index.html": page.encode(errors="replace")}, out)
     return _as_text(sections, omissions)
 
 
-def _write_table(path: Path, sections: list[Section]) -> None:
+def _section(problem: Problem, given: float | None) -> Section:
+    risen, known = rise(problem), references(problem)
+    rule = best_rule(known)
+    target = default_target(risen, rule) if given is None else Target(given, "as given")
+    rows = [score(method, target, risen, rule) for method in problem.methods]
+    return Section(problem, target, rows, known)
+
+
+def _write_tables(folder: Path, sections: list[Section]) -> None:
     rows = [(section.problem.label, row) for section in sections for row in section.rows]
     keys = list(dict.fromkeys(key for _, row in rows for key in row.method.differences))
     write_csv(
-        path,
+        folder / "results.csv",
         ["problem", "method", *COLUMNS, *keys],
         (
             [problem, row.method.label, *row.numbers.values(), *map(row.method.settings.get, keys)]
             for problem, row in rows
         ),
     )
+    known = [
+        [section.problem.label, one.name, one.kind, len(one.returns), *_mean(one), one.replayed]
+        for section in sections
+        for one in section.references
+    ]
+    if known:
+        header = ["problem", "name", "kind", "seeds", "return", "return_low", "return_high"]
+        write_csv(folder / "baselines.csv", [*header, "replayed"], known)
 
 
 def _draw(folder: Path, sections: list[Section], style: curves.Styles) -> None:
@@ -82,7 +124,7 @@ def _draw(folder: Path, sections: list[Section], style: curves.Styles) -> None:
     if sections:
         keep("overview", curves.overview([section.problem for section in sections], style))
     for number, section in enumerate(sections, 1):
-        keep(f"{number}-curves", curves.learning(section.problem, style, section.target))
+        keep(f"{number}-curves", curves.learning(section.problem, style, section.target.level))
         keep(f"{number}-seeds", curves.seeds(section.problem, style))
         keep(f"{number}-clusters", curves.clusters(section.problem, style))
 
@@ -94,30 +136,45 @@ def _template() -> jinja2.Template:
     )
 
 
-def _cells(row: Row) -> list[str]:
-    """A row for people to read, under _HEADINGS."""
+def _mean(reference: Reference) -> list[float | None]:
+    return [cell(float(number)) for number in statistics.mean(reference.returns)]
+
+
+def _method_cells(row: Row) -> list[str]:
     numbers = row.numbers
 
     def estimate(name: str, digits: int) -> str:
-        value, low, high = (numbers[name + end] for end in ("", "_low", "_high"))
-        interval = "" if low is None else f" [{low:.{digits}g}, {high:.{digits}g}]"
-        return "-" if value is None else f"{value:.{digits}g}{interval}"
+        return _estimate([numbers[name + end] for end in ("", "_low", "_high")], digits)
 
     cost, reaching = numbers["rollouts_to_target"], "-"
     if numbers["target"] is not None:
         median = "not reached" if cost is None else f"{cost:,}"
         reaching = f"{median} ({numbers['seeds_at_target']}/{numbers['seeds']})"
-    seeds = str(numbers["seeds"])
-    return [row.method.label, seeds, estimate("final_return", 4), estimate("spread", 3), reaching]
+    figures = estimate("final_return", 4), estimate("spread", 3), estimate("lead", 3)
+    return [row.method.label, str(numbers["seeds"]), *figures, reaching]
+
+
+def _reference_cells(one: Reference) -> list[str]:
+    name = one.name if one.name.endswith(one.kind) else f"{one.name} ({one.kind})"
+    return [name, str(len(one.returns)), _estimate(_mean(one), 4), "", "", ""]
+
+
+def _estimate(numbers: list[float | None], digits: int) -> str:
+    value, low, high = (None if x is None else _number(x, digits) for x in numbers)
+    return "-" if value is None else value if low is None else f"{value} [{low}, {high}]"
+
+
+def _number(x: float, digits: int = 4) -> str:
+    """At least that many digits, with no exponent for ordinary amounts."""
+    return f"{x:.0f}" if 10 ** (digits - 1) <= abs(x) < 1e7 else f"{x:.{digits}g}"
 
 
 def _as_text(sections: list[Section], omissions: list[Omission]) -> str:
     lines = [] if sections else ["No run has finished.", ""]
     for section in sections:
-        target = "" if section.target is None else f" (target {section.target:.4g})"
-        table = [list(_HEADINGS), *map(_cells, section.rows)]
+        table = section.table
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         rows = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
-        lines += [section.problem.label + target, *rows, ""]
+        lines += [section.problem.label, section.aim, *rows, *section.notes, ""]
     lines += [f"{status}: {what}: {why}" for status, what, why in omissions]
     return "\n".join(lines)

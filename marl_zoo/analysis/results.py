@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marl_zoo.errors import InputError
-from marl_zoo.runs import SWEEP_NOTES
+from marl_zoo.runs import SWEEP_NOTE_END, SWEEP_NOTES
 from marl_zoo.runs.folder import (
     CHECKPOINT,
     CONFIG,
     FAILURE,
     HISTORY,
+    INPUTS,
     NETWORK,
     SUMMARY,
     RunFolder,
@@ -36,25 +37,36 @@ class Omission(NamedTuple):
 
 @dataclass
 class Result:
-    """One run. Only a finished one has a final return and a history, column -> [point]."""
+    """One run. Only a finished one has a final return and a history, column -> [point].
+
+    Attributes:
+        data: a digest of the graph and the environment's files, which count by their content.
+        scores: the closing comparison's mean returns, the policy's first. bound: a name in it.
+        replayed: the periods that it played, if not fresh episodes.
+        kept_epoch: the final policy's, if that is not the last.
+    """
 
     path: Path
     settings: dict[str, Any]
     seed: int
-    network: str  # A digest: graphs are told apart by their content.
+    data: str
     agents: int = 0
     final_return: float | None = None
     history: dict[str, np.ndarray] = field(default_factory=dict)
+    scores: dict[str, float] = field(default_factory=dict)
+    bound: str | None = None
+    replayed: str | None = None
+    kept_epoch: int | None = None
 
 
 def collect(folders: Sequence[Path]) -> tuple[list[Result], list[Omission]]:
     """Every run whose settings can be read, and a line for each that gave no result."""
     results: list[Result] = []
     omissions: list[Omission] = []
+    notes: list[Path] = []
     for path, files in _walk(folders, omissions):
         if path.name == SWEEP_NOTES:
-            notes = sorted(path.glob("job-*.txt"))
-            omissions += [Omission("failed", str(note), _text(note)) for note in notes]
+            notes += sorted(path.glob("job-*.txt"))
         if not _is_run(path, files):
             continue
         try:
@@ -65,12 +77,32 @@ def collect(folders: Sequence[Path]) -> tuple[list[Result], list[Omission]]:
             failed = FAILURE in files
             why = _text(path / FAILURE) if failed else str(error)
             omissions.append(Omission("failed" if failed else "damaged", str(path), why))
+    omissions += _unlisted_jobs(notes, omissions)
     if not results and not omissions:
         raise InputError(
             f"There are no runs in {', '.join(map(str, folders))}. Name folders that "
             "`marl-zoo train` wrote, or folders that hold them, such as outputs."
         )
     return results, omissions
+
+
+def _unlisted_jobs(notes: list[Path], omissions: list[Omission]) -> list[Omission]:
+    """A sweep's failed jobs, but for those whose own folder is listed already."""
+    listed = {Path(one.what).resolve(): one for one in omissions}
+    jobs = []
+    for note in notes:
+        sweep = note.resolve().parents[1]
+        why, named, folder = _text(note).rpartition(SWEEP_NOTE_END)
+        if named:
+            own = [(sweep / folder).resolve()]
+        else:  # An older note names no folder, but repeats its run's failure.
+            why = folder
+            own = [path for path, one in listed.items() if path.parent == sweep and one.why in why]
+        if own and own[0] in listed:
+            del listed[own[0]]
+        else:
+            jobs.append(Omission("failed", str(note), why))
+    return jobs
 
 
 def _walk(folders: Sequence[Path], omissions: list[Omission]) -> Iterator[tuple[Path, set[str]]]:
@@ -100,14 +132,19 @@ def _is_run(path: Path, files: set[str]) -> bool:
 
 def _begin(path: Path) -> Result:
     folder = RunFolder(path)
-    config = folder.config()
+    config, code = folder.config(), {}
     with (path / NETWORK).open("rb") as file:
         file.seek(file.read(32).find(b",") + 1)  # Past the format version.
-        network = hashlib.file_digest(file, "sha256").hexdigest()
+        data = hashlib.file_digest(file, "sha256")
+    if (path / INPUTS).exists():
+        data.update((path / INPUTS).read_bytes())
+    for group, modules in (folder.code() or {}).items():  # Other code is another setting.
+        digest = hashlib.sha256(repr(sorted(modules.items())).encode()).hexdigest()
+        code[f"{group}.(code)"] = digest[:6]
     with folder.reading(CONFIG):
         if not all(config[group]["_target_"] for group in ("graph", "env", "oracle", "value")):
             raise ValueError("a choice is empty")
-        return Result(path, flatten(config), int(config["seed"]), network)
+        return Result(path, flatten(config) | code, int(config["seed"]), data.hexdigest())
 
 
 def _finish(result: Result) -> Omission | None:
@@ -123,10 +160,26 @@ def _finish(result: Result) -> Omission | None:
         result.agents = int(summary["agents"])
         if not np.isfinite(final):
             raise ValueError("the return is not finite")
+        if summary.get("kept_epoch") not in (None, epochs):
+            result.kept_epoch = int(summary["kept_epoch"])
+        if comparison := summary.get("comparison"):
+            _take_scores(result, comparison)
     with folder.reading(HISTORY):
         result.history = _history(path / HISTORY, epochs)
     result.final_return = final
     return None
+
+
+def _take_scores(result: Result, comparison: dict[str, Any]) -> None:
+    means = {name: float(score["mean"]) for name, score in comparison["scores"].items()}
+    rules = [name for name in means if name != "policy" and np.isfinite(means[name])]
+    result.scores = {name: means[name] for name in ("policy", *rules)}
+    result.replayed = comparison.get("replayed")
+    # A comparison does not mark its bound. It comes last, above the rule that the verdict names.
+    verdict = "".join(comparison["notes"][:1])
+    judged = [means[name] for name in rules if f"'{name}'" in verdict]
+    if rules and (rules[-1].endswith(" bound") or all(means[rules[-1]] > x for x in judged)):
+        result.bound = rules[-1]
 
 
 def _history(path: Path, epochs: int) -> dict[str, np.ndarray]:
@@ -134,10 +187,14 @@ def _history(path: Path, epochs: int) -> dict[str, np.ndarray]:
         header, *rows = csv.reader(path.read_text(encoding="utf-8").splitlines())
     except csv.Error as error:
         raise ValueError(error) from error
-    table = np.array(rows, float)
-    history = dict(zip(header, table.T, strict=True))
+    columns = zip(header, zip(*rows, strict=True), strict=True)
+    history = {
+        name: np.array(cells, float)
+        for name, cells in columns
+        if name in ("epoch", "rollouts") or name.startswith("return/")
+    }
     whole = history.keys() >= {"epoch", "rollouts", GLOBAL} and history["epoch"][-1] == epochs
-    if not whole or not np.isfinite(table).all():
+    if not whole or not np.isfinite(list(history.values())).all():
         raise ValueError("the history is incomplete")
     return history
 

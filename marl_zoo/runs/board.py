@@ -25,17 +25,20 @@ class Board:
     def log(
         self, epoch: int, scalars: dict[str, float], clusters: np.ndarray | None = None
     ) -> None:
+        if "return/global" in scalars:  # TensorBoard opens on the first tags in the alphabet.
+            scalars = {"curve/global_return": scalars["return/global"], **scalars}
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
         if clusters is not None:
-            values += summary.histogram("return/clusters", clusters, bins=30).value
+            values += summary.histogram("return/clusters", clusters, bins=_bins(clusters)).value
         self._write(Event(step=epoch, summary=Summary(value=values)))
 
     def finish(self, epoch: int, config: Config, final_return: float) -> None:
         settings = {key: _plain(value) for key, value in flatten(config).items()}
-        # The dashboard opens on the first five columns in alphabetical order, capitals first.
         for group in ("env", "graph", "oracle", "policy", "value"):
             settings[group.capitalize()] = str(settings.pop(f"{group}._target_")).split(".")[-1]
-        parts = summary.hparams(settings, {"final_return": final_return})
+        # The first part lists the columns, and one run's list would stand for all. With none,
+        # TensorBoard takes every run's keys, and puts first those that differ.
+        _, *parts = summary.hparams(settings, {})
         self._write(*(Event(step=epoch, summary=part) for part in parts))
         self.log(epoch, {"final_return": final_return})
 
@@ -46,5 +49,14 @@ class Board:
                 RecordWriter(file).write(event.SerializeToString())
 
 
+def _bins(returns: np.ndarray) -> np.ndarray:
+    """NumPy's own choice fails for returns that are huge and all but equal."""
+    low, high = float(returns.min()), float(returns.max())
+    pad = max(abs(low), abs(high), 1) * 1e-6 if np.isclose(low, high, 1e-9, 0) else 0
+    return np.linspace(low - pad, high + pad, 31)
+
+
 def _plain(value: Any) -> bool | int | float | str:
-    return value if isinstance(value, bool | int | float) else str(value)
+    if isinstance(value, bool | int | float):
+        return value
+    return "null" if value is None else str(value)

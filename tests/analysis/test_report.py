@@ -27,7 +27,7 @@ def defaults():
 def run(tmp_path, defaults):
     """Write a finished run whose curve is given: a point an epoch, at ten rollouts each."""
 
-    def write(name, curve=(-5, -3, -1), seed=0, network=None, **changes):
+    def write(name, curve=(-5, -3, -1), seed=0, network=None, scores=None, **changes):
         folder = RunFolder(tmp_path / "runs" / name)
         folder.path.mkdir(parents=True)
         graph = mz.Graph(network or mz.nine())
@@ -37,6 +37,11 @@ def run(tmp_path, defaults):
         header = ["epoch", "rollouts", "return/global", "return/cluster/0"]
         write_csv(folder.path / "history.csv", header, rows)
         summary = {"agents": graph.agents, "epochs": len(curve) - 1, "final_return": curve[-1]}
+        if scores:  # The first rule is the best.
+            summary["comparison"] = {
+                "scores": {name: {"mean": mean} for name, mean in scores.items()},
+                "notes": [f"The policy and the best simple rule, '{list(scores)[1]}', are level."],
+            }
         folder.save_summary(summary)
         return folder.path
 
@@ -100,6 +105,135 @@ def test_one_run_has_no_intervals_and_a_falling_curve_no_target(run, report):
     (row,) = report(run("one", (-1, -2)))
     assert row["final_return"] == "-2"
     assert row["final_return_low"] == row["spread"] == row["target"] == ""
+
+
+def rules(policy):
+    return {"policy": policy, "plain": -10, "idle": -900, "optimum": -4}
+
+
+def baselines():
+    rows = csv.DictReader(Path("out/baselines.csv").read_text("utf-8").splitlines())
+    return {row["name"]: (row["kind"], float(row["return"])) for row in rows}
+
+
+def amend(folder, change):
+    summary = json.loads((folder / "summary.json").read_text())
+    change(summary)
+    (folder / "summary.json").write_text(json.dumps(summary))
+
+
+def test_a_run_behind_the_best_rule_has_not_reached_the_target(run, report):
+    run("twice", (-200, -25, -20), scores=rules(-20))
+    (row,) = report()
+    assert (row["target"], row["seeds_at_target"], row["lead"]) == ("-10", "0", "-10")
+    assert (row["rollouts_to_target"], row["rollouts_to_rise"]) == ("", "10")
+    assert baselines() == {
+        "optimum": ("bound", -4),
+        "plain": ("best simple rule", -10),
+        "idle": ("simple rule", -900),
+    }
+    assert "plain (best simple rule)" in Path("out/index.html").read_text("utf-8")
+    assert report("runs", "--target", "-30")[0]["rollouts_to_target"] == "10"
+
+
+def test_the_paired_lead_decides_and_not_the_luck_of_a_curves_episodes(run, report):
+    run("lucky", (-200, -9, -9), scores=rules(-11), optimizer={"lr": 1})
+    run("unlucky", (-200, -15, -12, -11), scores=rules(-9), optimizer={"lr": 2})
+    assert [row["rollouts_to_target"] for row in report()] == ["", "20"]
+
+
+@pytest.mark.parametrize(
+    ("env", "kinds"),
+    [
+        ("lqr", {"Riccati optimum": "bound", "zero control": "best simple rule"}),
+        ("warehouse", {"keep": "best simple rule", "even split": "simple rule"}),
+    ],
+)
+def test_a_real_comparisons_bound_is_told_from_its_rules(cli, report, env, kinds):
+    few = ["evaluation.episodes=2", "evaluation.fresh_episodes=8"]
+    cli("train", f"env={env}", "scale.epochs=0", *few, "hydra.run.dir=runs")
+    report()
+    assert {name: kind for name, (kind, _) in baselines().items()} == kinds
+
+
+def figures():
+    (problem,), _ = organise(collect([Path("runs")])[0])
+    style = curves.styles([problem])
+    return problem, style, curves.learning(problem, style, None).axes
+
+
+@pytest.mark.usefixtures("cli")
+def test_rules_and_bound_are_drawn_and_nothing_far_below_flattens_the_curves(run):
+    run("good", (-30, -20), scores=rules(-20))
+    run("diverged", (-30, -1e9), scores=rules(-1e9), optimizer={"lr": 9})
+    (axes,) = figures()[2]
+    assert {text.get_text(): text.xy[1] for text in axes.texts} == {"optimum": -4, "plain": -10}
+    assert -50 < axes.get_ylim()[0] < -4 < axes.get_ylim()[1] < 0
+
+
+def test_rules_on_held_out_periods_are_not_set_against_training_curves(run, report):
+    folder = run("a", (-90, -50, -50), scores=rules(-9))
+    amend(folder, lambda summary: summary["comparison"].update(replayed="30 held-out periods"))
+    (row,) = report()
+    assert (row["target"], row["seeds_at_target"], row["lead"]) == ("-54", "1", "1")
+    assert not figures()[2][0].texts
+    assert "30 held-out periods" in Path("out/index.html").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("cli")
+def test_a_curve_is_drawn_again_only_where_that_shows_something_new(run):
+    history = run("a", (-5, -1)) / "history.csv"
+    header = "epoch,rollouts,return/global,return/cluster/0\n"
+    history.write_text(f"{header}0,0,-5,-5\n1,10,-1,-1\n")
+    problem, style, panels = figures()
+    assert (len(panels), curves.seeds(problem, style), curves.clusters(problem, style)) == (
+        1,
+        None,
+        None,
+    )
+    (run("b", (-5, -1), **GLOBAL) / "history.csv").write_text(f"{header}0,0,-5,-5\n1,20,-1,-1\n")
+    assert [axes.get_xlabel() for axes in figures()[2]] == ["epoch", "rollouts"]
+
+
+def test_calibration_other_columns_and_a_kept_policy_are_taken_in(run, report):
+    for seed, spent in enumerate((100, 300)):
+        (run(f"{seed}", (-5, -1), seed) / "history.csv").write_text(
+            f"epoch,rollouts,return/global,search/delta\n0,{spent},-5,\n1,{spent + 10},-1,nan\n"
+        )
+    amend(Path("runs/0"), lambda summary: summary.update(kept_epoch=0))
+    (row,) = report()
+    assert (row["rollouts"], row["seeds_kept_earlier"]) == ("210", "1")
+    assert figures()[0].methods[0].curves(x="rollouts")[0].tolist() == [200, 210]
+
+
+def test_labels_show_every_setting_that_differs(run, report):
+    for name, lr, value in [("a", "auto", {}), ("b", None, {}), ("c", 0.123456789012345, GLOBAL)]:
+        run(name, optimizer={"lr": lr}, **value)
+    assert sorted(row["method"].partition(", ")[2] for row in report()) == [
+        "global, optimizer.lr=0.1235",
+        "local, optimizer.lr=auto",
+        "local, optimizer.lr=null",
+    ]
+
+
+def test_other_code_is_another_problem_but_another_format_is_not(run, report):
+    for seed in range(3):
+        run(f"{seed}", seed=seed)
+    network, config = Path("runs/1/network.json"), Path("runs/2/config.yaml")
+    network.write_text(network.read_text().replace('_version": 2', '_version": 1'))
+    config.write_text(config.read_text().replace("code: {}", "code: {env: {mine: abc}}"))
+    assert [row["seeds"] for row in report()] == ["2", "1"]
+
+
+@pytest.mark.parametrize("ending", ["\nin diverged\n", " The checkpoint of epoch 0 is kept.\n"])
+def test_a_diverged_job_is_listed_once(run, report, ending):
+    (run("diverged") / "summary.json").unlink()
+    Path("runs/diverged/failure.txt").write_text("Non-finite rewards.\n")
+    Path("runs/failed").mkdir()
+    Path("runs/failed/job-00000.txt").write_text(f"job 0 (): Non-finite rewards.{ending}")
+    Path("runs/failed/job-00001.txt").write_text("job 1 (): refused\nin empty\n")
+    report()
+    assert [why for _, _, why in left_out()] == ["Non-finite rewards.", "job 1 (): refused"]
 
 
 def test_a_run_counts_once_however_it_is_reached(run, report):
@@ -194,7 +328,8 @@ def test_users_text_stays_text(run, report):
 def test_a_method_keeps_its_colour_across_problems_and_figures(run, tmp_path):
     run("a", (-5, -4), **GLOBAL)
     run("b", (-5, -3))
-    run("c", (-50, -40, -30), network=mz.hundred())
+    for seed in (0, 1):
+        run(f"c{seed}", (-50, -40, -30), seed, network=mz.hundred())
     problems, _ = organise(collect([tmp_path])[0])
     style = curves.styles(problems)
 
@@ -204,7 +339,7 @@ def test_a_method_keeps_its_colour_across_problems_and_figures(run, tmp_path):
     (central, local), alone = map(colours, curves.overview(problems, style).axes)
     assert [central] != [local] == alone
     for draw in (curves.seeds, curves.clusters):
-        assert colours(draw(problems[1], style).axes[0]) == [local]
+        assert set(colours(draw(problems[1], style).axes[0])) == {local}
 
 
 def test_only_a_reports_own_files_are_replaced_or_removed(run, report, cli, monkeypatch):

@@ -65,7 +65,13 @@ def test_tensorboard_has_the_returns_with_capped_cluster_tags(cli):
     cli("train", *SHORT, "graph=hundred", "logging.cluster_tags=3", "hydra.run.dir=run")
     events = EventAccumulator("run").Reload()
     clusters = {f"return/cluster/{n}" for n in range(3)}
-    others = {"return/global", "gradient/norm", "optimizer/lr", "final_return"}
+    others = {
+        "curve/global_return",
+        "return/global",
+        "gradient/norm",
+        "optimizer/lr",
+        "final_return",
+    }
     assert set(events.Tags()["scalars"]) == clusters | others
     curve, histogram = events.Scalars("return/global"), events.Histograms("return/clusters")[-1]
     assert [point.step for point in curve] == list(range(11))
