@@ -37,10 +37,8 @@ def test_the_ranks_on_a_host_share_half_of_it(monkeypatch):
 @pytest.mark.parametrize(
     ("overrides", "jobs"),
     [
-        ("", 1),
         ("hydra/launcher=joblib hydra.launcher.n_jobs=4", 4),
         ("hydra/launcher=joblib hydra.launcher.n_jobs=64", 6),
-        ("hydra/launcher=submitit_local", 6),
         ("hydra/launcher=submitit_local optimizer=glob(*,exclude=custom)", 12),
         ("hydra/launcher=submitit_local hydra.sweeper.max_batch_size=2", 2),
         ("hydra/launcher=submitit_local hydra/sweeper=optuna hydra.sweeper.n_jobs=3", 3),

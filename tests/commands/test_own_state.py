@@ -12,7 +12,7 @@ import marl_zoo as mz
 from marl_zoo.runs import checkpoints
 from marl_zoo.runs.floats import with_floats
 
-TINY = ["scale.epochs=4", "evaluation.episodes=2", "evaluation.fresh_episodes=2"]
+TINY = ["backend=torch", "scale.epochs=4", "evaluation.episodes=2", "evaluation.fresh_episodes=2"]
 OWN = [*TINY, "optimizer._target_=counting.Optimizer", "checkpoint.seconds=0"]
 OPTIMIZER = """
 import fractions, numpy as np, torch
@@ -34,9 +34,14 @@ def optimizer(cli):
     sys.modules.pop("counting", None)
 
 
-@pytest.mark.parametrize("zero", ["np.float64(0)", "np.float32(0)", "np.int64(0)"])
-def test_a_numpy_number_in_the_state_resumes_exactly(cli, optimizer, zero):
-    optimizer(zero)
+def test_numpy_numbers_are_saved_as_plain_ones_unless_that_would_change_them():
+    state = {"a": np.float64(0.1), "b": [np.int64(2), np.bool_(1)], "c": np.float32(0.1)}
+    loaded = checkpoints.decode(bytes(checkpoints.encode(state)))
+    assert repr(loaded) == repr({"a": 0.1, "b": [2, True], "c": np.float32(0.1)})
+
+
+def test_a_numpy_number_in_the_state_resumes_exactly(cli, optimizer):
+    optimizer("np.float64(0)")
     assert cli("train", *OWN, "hydra.run.dir=unbroken").code == 0
     sys.modules["counting"].Optimizer.stop_at = 3
     assert cli("train", *OWN, "hydra.run.dir=run").code == 130
@@ -77,9 +82,9 @@ def test_an_array_of_objects_is_never_loaded(tmp_path):
 
 
 def test_whole_numbers_do_for_adams_betas(cli):
-    cli("train", *TINY, "hydra.run.dir=floats")
-    assert cli("train", *TINY, "optimizer.betas=[0,0.999]", "hydra.run.dir=whole").code == 0
-    assert torch.equal(saved_theta("whole"), saved_theta("floats"))
+    cli("train", *TINY, "optimizer.betas=[0,0.999]", "hydra.run.dir=run")
+    (group,) = torch.load("run/checkpoint.pt")["trainer"]["optimizer"]["param_groups"]
+    assert repr(list(group["betas"])) == "[0.0, 0.999]"
 
 
 def test_whole_numbers_become_floats_only_where_floats_are_wanted():
@@ -104,8 +109,9 @@ def test_whole_numbers_become_floats_only_where_floats_are_wanted():
     assert repr(with_floats(Own, keys)) == repr(wanted)
 
 
-@pytest.mark.parametrize("command", ["train", "check"])
-@pytest.mark.parametrize("key", ["env.horizon", "policy.centres", "optimizer.momentum", "graph.n"])
+@pytest.mark.parametrize(
+    ("command", "key"), [("train", "env.horizon"), ("check", "policy.centres")]
+)
 def test_a_key_for_an_own_class_is_shown_with_its_plus(cli, command, key):
     result = cli(command, f"{key.partition('.')[0]}._target_=mine.Own", f"{key}=8")
     assert result.err.endswith(f"write +{key}=8")

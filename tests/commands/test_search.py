@@ -5,7 +5,7 @@ import yaml
 
 SEARCH = [
     *("train", "-m", "hydra/sweeper=optuna", "hydra.sweep.dir=search"),
-    *("scale.epochs=2", "evaluation.episodes=2", "evaluation.fresh_episodes=2"),
+    *("backend=torch", "scale.epochs=2", "evaluation.episodes=2", "evaluation.fresh_episodes=2"),
 ]
 GRID = [*SEARCH, "hydra/sweeper/sampler=grid"]
 
