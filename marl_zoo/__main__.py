@@ -10,6 +10,7 @@ COMMANDS = {
     "train": "train a policy; -m sweeps",
     "resume": "continue a run from its checkpoint",
     "evaluate": "score a run on fresh episodes, beside the baselines",
+    "orders": "today's order list, or the min-max levels, of an inventory run",
     "report": "figures, a table and one page from any set of runs",
     "describe": "a graph's clusters, learning graph and messages",
     "check": "test an environment against what it declares",

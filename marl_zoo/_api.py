@@ -6,6 +6,7 @@ from marl_zoo.analysis.variance import gradient_variance, theorem_1
 from marl_zoo.envs.base import Environment, Step
 from marl_zoo.envs.delay import Delay
 from marl_zoo.envs.epidemic import Epidemic
+from marl_zoo.envs.inventory.model import Inventory
 from marl_zoo.envs.lqr import LQR
 from marl_zoo.envs.networks import read_graph
 from marl_zoo.envs.noise import Noise
@@ -47,6 +48,7 @@ from marl_zoo.learning.values import (
 )
 from marl_zoo.policies.base import Policy
 from marl_zoo.policies.layered import MLP, Edge, Linear
+from marl_zoo.policies.min_max import MinMax
 from marl_zoo.policies.module import ModulePolicy
 from marl_zoo.policies.rbf import RBF, GaussianRBF
 from marl_zoo.runs.comparison import Comparison, compare

@@ -12,10 +12,18 @@ from marl_zoo._commands.config import compose
 from marl_zoo.learning.rollouts import follow, rollout
 from marl_zoo.runs.build import build_graph, build_trainer
 
-DEPOTS = ROOT / "examples" / "depots"
+DEPOTS, SHOPS = ROOT / "examples" / "depots", ROOT / "examples" / "inventory"
 # What an environment needs beyond its defaults, to run at all or to run quickly.
 NEEDS = {
     "supply": (f"graph.path={DEPOTS / 'edges.csv'}", f"graph.nodes_path={DEPOTS / 'nodes.csv'}"),
+    "inventory": (
+        *(
+            f"graph.{key}={SHOPS / name}.csv"
+            for key, name in (("path", "edges"), ("nodes_path", "nodes"))
+        ),
+        f"env.history={SHOPS / 'sales.csv'}",
+        "env.horizon=24",
+    ),
     "wireless": ("scale.agents=9", "env.horizon=6"),
     "pettingzoo": ("env.horizon=5", "+env.N=2", "scale.directions=4"),
 }

@@ -52,14 +52,15 @@ def write_breakdown(trial: Trial, path: Path) -> None:
 
     def rows(name: str, rule: Rule) -> Iterator[dict[str, Any]]:
         played = trial.play(rule)
+        overall = {key: float(total.sum()) for key, total in played.totals.items()}
+        blank = dict.fromkeys(env.episode_metrics(overall) if labels else ())
         for i, agent in enumerate(env.graph.names):
             row = {key: cells[i] for key, cells in labels.items()} if labels else {"agent": agent}
-            totals = {key: float(total[i]) for key, total in played.totals.items() if labels}
-            figures = {
-                "return": played.by_agent[i],
-                **(env.episode_metrics(totals) if labels else {}),
-            }
-            yield row | {"rule": name} | {key: float(f"{x:.7g}") + 0 for key, x in figures.items()}
+            figures = {"return": played.by_agent[i]}
+            if labels:
+                figures |= env.episode_metrics({k: float(x[i]) for k, x in played.totals.items()})
+            rounded = {key: float(f"{x:.7g}") + 0 for key, x in figures.items()}
+            yield row | {"rule": name, "return": None} | blank | rounded
 
     _write(path, chain.from_iterable(rows(*named) for named in trial.rules.items()))
 

@@ -38,10 +38,16 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     with replacing(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="", write_through=True)
-        writer = csv.writer(text)
-        writer.writerow(map(_inert, header))
-        writer.writerows(map(_inert, row) for row in rows)
+        write_rows(text, header, rows)
         text.detach()
+
+
+def write_rows(
+    text: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]], end: str = "\r\n"
+) -> None:
+    writer = csv.writer(text, lineterminator=end)
+    writer.writerow(map(_inert, header))
+    writer.writerows(map(_inert, row) for row in rows)
 
 
 def _inert(cell: Any) -> Any:

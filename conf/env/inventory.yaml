@@ -1,0 +1,20 @@
+# @package _global_
+defaults:
+  - override /scale: inventory
+  - override /policy: edge
+
+env:
+  _target_: marl_zoo.Inventory
+  history: null
+  holdout: null
+  missing: zero
+  dates: null
+  period: null
+  encoding: ${oc.select:graph.encoding,null}
+  decimal: ${oc.select:graph.decimal,null}
+  horizon: null
+  warm_up: null
+oracle:
+  delta: 0.05
+optimizer:
+  lr: 0.03

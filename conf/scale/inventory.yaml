@@ -1,0 +1,3 @@
+agents: 100
+epochs: 300
+directions: 32

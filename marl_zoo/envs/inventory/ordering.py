@@ -1,0 +1,221 @@
+"""How each link comes to its order: what it sees, and what its actions mean."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from marl_zoo.envs.delay import Delay
+from marl_zoo.envs.inventory.constants import Constants
+from marl_zoo.envs.inventory.demand import Demand
+from marl_zoo.envs.inventory.network import Network
+from marl_zoo.envs.inventory.textbook import Textbook
+
+SLACK = 1e-4  # Of a pack or a unit, so that rounding errors neither order nor withhold one.
+_FORESEEN = 3  # Periods whose arrivals are followed one by one.
+
+
+class State(NamedTuple):
+    """A period once its goods have arrived; all [row, batch].
+
+    The last five fields record the period before.
+    """
+
+    stock: Tensor  # By agent: at the last close. Negative is a backlog.
+    arrived: Tensor  # By agent: since then.
+    pipeline: Tensor  # The goods due in later periods, as in `Delay`.
+    recent: tuple[Tensor, ...]  # By agent: averages of demand, if there is a history.
+    cursor: Tensor  # The demand's own.
+    ordered: Tensor  # By edge.
+    shipped: Tensor  # By edge.
+    received: Tensor  # By agent.
+    demand: Tensor  # By agent.
+    short: Tensor  # By agent: the backlog at the close, or the sales lost.
+
+
+class Position(NamedTuple):
+    """By edge. A link orders by `own + below - later`."""
+
+    own: Tensor  # The site's stock and all that is on its way to it.
+    below: Tensor | None  # The same, for the sites that it supplies.
+    later: Tensor | None  # The part of `own` that is due after a new order would be.
+
+    @property
+    def total(self) -> Tensor:
+        total = self.own if self.below is None else self.own + self.below
+        return total if self.later is None else total - self.later
+
+
+class Ordering(Constants):
+    """
+    Attributes:
+        actions: for each link. The first moves both its levels; the second, which exists only if
+            some link has an order cost, widens the gap between them.
+        features: the names of what each link sees. A network gets only those that it has use for.
+        beneath: [edge], the usual goods below its site, from which "below" counts in its unit.
+    """
+
+    _above: Tensor
+    _beneath: Tensor
+    _part: Tensor
+    _turns: Tensor
+    _later: Tensor
+    _due: Tensor
+    _foreseen: Tensor
+    _split: Tensor
+    _low: Tensor
+    _gap: Tensor
+    _unit: Tensor
+    _gap_unit: Tensor
+    _slack: Tensor
+    _packed: Tensor
+    _pack: Tensor
+    _min_order: Tensor
+    _capacity: Tensor
+    _mean: Tensor
+    _std: Tensor
+    _centre: Tensor
+    _per: Tensor
+
+    def __init__(self, network: Network, book: Textbook, demand: Demand) -> None:
+        super().__init__()
+        self.graph, (_, receiver) = network.graph, network.graph.edges
+        lead, gap = network.lead_time, book.high - book.low
+        self.delay = Delay(np.maximum(lead - 1, 0))  # The last period is `State.arrived`.
+        site, due = receiver[self.delay.edge.numpy()], self.delay.due.numpy()
+        turns = np.unique(book.role)[:, None] == book.role
+        later = [due > network.max_in(np.where(turn, lead, 0))[site] for turn in turns]
+        pairs = book.below.tocoo()
+        apart = pairs.row != pairs.col
+        gap_unit = np.hypot(book.unit, gap / 4) * (network.order_cost > 0)
+        self.actions = 1 + bool(gap_unit.any())
+        self._limits = (
+            network.pack.any(),
+            network.min_order.any(),
+            (network.capacity < np.inf).any(),
+        )
+        self._waits = bool(np.any(later))
+        mean, std = (x[receiver] for x in book.flow)
+        losing = network.lost[receiver] & (mean > 0)
+        foreseen = np.arange(min(int((lead * losing).max()), _FORESEEN))[:, None]
+        self.register_tables(
+            _above=pairs.row[apart].astype(int), _beneath=pairs.col[apart].astype(int)
+        )
+        self.register_columns(
+            _part=pairs.data[apart],
+            _turns=turns,
+            _later=np.array(later) * 1.0,
+            _due=(due == foreseen[1:]) * 1.0,
+            _foreseen=(losing & (foreseen < lead)) * 1.0,
+            _split=book.split,
+            _low=book.low,
+            _gap=gap,
+            _unit=book.unit,
+            _gap_unit=gap_unit,
+            _slack=SLACK * book.unit,
+            _packed=network.pack > 0,
+            _pack=np.where(network.pack > 0, network.pack, 1),
+            _min_order=network.min_order,
+            _capacity=network.capacity,
+            _mean=mean,
+            _std=np.maximum(std, mean / 10) / 2 + (mean == 0),
+        )
+        # Each feature's usual value and its spread, so that nothing depends on the user's units.
+        usual = book.high - (book.lot + mean) / 2
+        self.beneath = beneath = (book.below @ book.stock.mean(0) - book.stock.mean(0))[receiver]
+        scales = {"position": (usual, gap_unit + book.unit * (gap_unit == 0))}
+        if lead.max() > 1:
+            scales["stock"] = (
+                usual - beneath - np.maximum(lead - 1, 0) * mean,
+                scales["position"][1],
+            )
+        if apart.any():
+            scales["below"] = beneath, book.unit
+        if self._waits:
+            scales["later"] = 0 * mean, book.unit
+        if len(foreseen):
+            scales["losses"] = 0 * mean, book.unit / 2
+        for k in range(demand.averages):
+            scales[f"recent {k}"] = mean, demand.follows[receiver] * np.maximum(std, mean / 10)
+        self.features = list(scales)
+        centre, spread = np.array(list(scales.values())).transpose(1, 0, 2)
+        per = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        self.register_columns(_centre=centre, _per=per)
+
+    def observe(self, state: State) -> Tensor:
+        """[edge, feature, batch]"""
+        position = self.position(state)
+        stock = self.graph.at_receiver(state.stock + state.arrived)
+        seen = {"position": position.total, "stock": stock, **position._asdict()}
+        if "losses" in self.features:
+            seen["losses"] = self._losses(stock, state.pipeline)
+        seen |= {f"recent {k}": self.graph.at_receiver(x) for k, x in enumerate(state.recent)}
+        scaled = zip(self.features, self._centre, self._per, strict=True)
+        return torch.stack([(seen[name] - centre) * per for name, centre, per in scaled], 1)
+
+    def position(self, state: State) -> Position:
+        graph, below, later = self.graph, None, None
+        own = state.stock + state.arrived
+        if self.delay.size:
+            own = own + self._inbound(state.pipeline)
+        if len(self._above):
+            parts = self._part * own[self._beneath]
+            below = graph.at_receiver(torch.zeros_like(own).index_add_(0, self._above, parts))
+        if self._waits:
+            later = state.stock.new_zeros(())
+            for turn, rows in zip(self._turns, self._later, strict=True):
+                goods = graph.at_receiver(self._inbound(state.pipeline * rows))
+                later = torch.where(turn, goods, later)
+        return Position(graph.at_receiver(own), below, later)
+
+    def levels(self, action: Tensor) -> tuple[Tensor, Tensor]:
+        """action[edge, action, batch] -> the reorder point and the level to order up to."""
+        low = self._low + self._unit * action[:, 0]
+        if self.actions == 1:
+            return low, low
+        return low, low + (self._gap + self._gap_unit * action[:, 1]).clamp(min=0)
+
+    def forward(self, state: State, action: Tensor) -> Tensor:
+        """[edge, batch]: the orders. A site's slower links count what its faster ones order."""
+        position, (low, high) = self.position(state).total, self.levels(action)
+        order = self._order(position, low, high)
+        for k in range(1, len(self._turns)):
+            placed = torch.where(self._turns[:k].any(0), order, 0)
+            counted = position + self.graph.at_receiver(self.graph.sum_in(placed))
+            order = torch.where(self._turns[k], self._order(counted, low, high), placed)
+        return order
+
+    def round_down(self, goods: Tensor) -> Tensor:
+        """goods[edge, batch] in whole packs, and no crumb that would count as a shipment."""
+        rounded = torch.where(goods > self._slack, goods, 0)
+        if not self._limits[0]:
+            return rounded
+        return torch.where(self._packed, (goods / self._pack + SLACK).floor() * self._pack, rounded)
+
+    def _order(self, position: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        packs, least, most = self._limits
+        order = self._split * (high - position)
+        if packs:
+            order = torch.where(
+                self._packed, (order / self._pack - SLACK).ceil() * self._pack, order
+            )
+        if least:
+            order = order.maximum(self._min_order)
+        if most:
+            order = order.minimum(self._capacity)
+        return torch.where(position < low - self._slack, order, 0)
+
+    def _inbound(self, pipeline: Tensor) -> Tensor:
+        return self.graph.sum_in(self.delay.pending(pipeline))
+
+    def _losses(self, stock: Tensor, pipeline: Tensor) -> Tensor:
+        """About how many sales will be lost before an order can arrive, and so need no goods."""
+        losses = torch.zeros_like(stock)
+        for k, foreseen in enumerate(self._foreseen):
+            if k:
+                stock = stock + self.graph.at_receiver(self._inbound(pipeline * self._due[k - 1]))
+            lost = self._std * softplus((self._mean - stock) / self._std)
+            stock, losses = stock - self._mean + lost, losses + foreseen * lost
+        return losses

@@ -1,0 +1,164 @@
+"""The textbook rule, which a policy's actions are offsets to; docs/inventory.md has it in words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import ndtri
+
+from marl_zoo.envs.inventory.demand import Demand, Moments
+from marl_zoo.envs.inventory.network import Network
+
+EXPRESS, MAIN, BACKUP = ROLES = range(3)  # A site orders on its links in this order.
+_STANDBY_SHARE = 0.1  # Of a site's demand, for which its other suppliers keep stock.
+_SUREST = 1e-4  # Free storage or free shortages must not make a level infinite.
+_LONGEST_CYCLE = 1000
+
+
+@dataclass(frozen=True)
+class Textbook:
+    """A link orders up to `high` when its position is below `low`.
+
+    Attributes, by edge:
+        role: MAIN for a site's cheapest links, EXPRESS for faster ones and BACKUP for the rest.
+        split: the link's part of what its role orders. share: its part of the site's demand.
+        deviation: of demand over the periods that an order covers.
+        unit: that, or as much as it takes to change anything. Actions are counted in it.
+        lot: the usual order. sale: the usual size of a sale, which matters where they are rare.
+        local_low, local_high: the levels for a position that leaves out the sites below.
+    Others:
+        below: [agent, agent], the part of each site's stock and demand that is in an echelon.
+        flow: the demand on each echelon. stock: [2, agent], the range of sensible starts.
+        worth: [agent], what it costs to bring one unit there.
+    """
+
+    role: np.ndarray
+    split: np.ndarray
+    share: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    deviation: np.ndarray
+    unit: np.ndarray
+    lot: np.ndarray
+    sale: np.ndarray
+    local_low: np.ndarray
+    local_high: np.ndarray
+    below: sp.csr_array
+    flow: Moments
+    stock: np.ndarray
+    worth: np.ndarray
+
+
+def textbook(network: Network, demand: Demand) -> Textbook:
+    receiver, agents = network.graph.edges[1], network.graph.agents
+    even = _echelons(network, 1 / network.sum_in(1)[receiver])
+    role, split, share, overflow = _roles(network, demand, even)
+    below = _echelons(network, share)
+    flow, own = demand.moments(below), demand.moments(sp.eye_array(agents, format="csr"))
+    mean, std, z = (
+        flow.mean[receiver],
+        flow.std[receiver],
+        _safety(network, demand, below)[receiver],
+    )
+
+    # The economic order quantity, in whole periods of demand.
+    economic = _economic(network, mean)
+    cycle = mean * np.maximum(np.ceil(np.hypot(0.5, _ratio(economic, mean)) - 0.5), 1)
+    lot = np.maximum.reduce([cycle, network.min_order, network.pack]) * (mean > 0)
+    main, passes_on = (role == MAIN) * split, network.tier[receiver] > 0
+    # What arrives at once can be sold at once, but is not shipped on until the next period.
+    lead = np.maximum(network.lead_time, passes_on)
+    usual_lead = network.sum_in(main * lead)[receiver]
+    lead = np.where(role == BACKUP, usual_lead + overflow * (lead - usual_lead), lead)
+
+    # An echelon covers its own lead time and all that the sites below must cover, whose
+    # deviations add up because they cannot help each other.
+    extra = np.maximum(cycle - mean, network.min_order) / 2 + network.pack * (mean > 0)
+    cover = deviation = np.zeros(len(receiver))
+    for _ in range(network.tier.max()):
+        needs = (network.sum_in(main * x)[receiver] for x in (cover + extra, deviation))
+        goods, spread = (network.sum_out(share * x) for x in needs)
+        cover = lead * mean + (own.mean + goods)[receiver]
+        deviation = np.sqrt(lead * std**2 + (own.std**2 + spread**2)[receiver])
+    lumps = network.sum_out(share * mean * (lot - mean))[receiver]
+    level, local = cover + z * deviation, (lead + 1) * mean
+    local += z * np.sqrt((lead + 1) * (std**2 + lumps))
+    # A position falls about half a period's demand past the reorder point before it is seen.
+    under, over = np.minimum(mean, economic) / 2, cycle - mean
+    sale = _ratio(std**2, mean)
+    unit = np.maximum.reduce([deviation, np.minimum(sale, 4 * deviation), mean / 10])
+
+    top, gap = (network.sum_in(main * x) for x in (level + over, np.maximum(over, lot - mean)))
+    top = np.maximum(top - network.sum_out(share * (top - gap / 2)[receiver]), 0)
+    price = network.cost + _ratio(network.order_cost, lot)
+    dearest = np.where(role == MAIN, price, -np.inf)
+    return Textbook(
+        role=role,
+        split=split,
+        share=share,
+        low=level - under,
+        high=level + over,
+        deviation=deviation,
+        unit=unit,
+        lot=lot,
+        sale=sale,
+        local_low=np.where(passes_on, local, level) - under,
+        local_high=np.where(passes_on, local, level) + over,
+        below=below,
+        flow=flow,
+        stock=np.stack([top - network.sum_in(main * np.minimum(over, top[receiver])), top]),
+        worth=network.from_above(dearest),
+    )
+
+
+def _echelons(network: Network, share: np.ndarray) -> sp.csr_array:
+    """Outside suppliers have none, so the sites that they serve stay independent."""
+    edges, agents = network.graph.edges, network.graph.agents
+    inner = network.stocks[edges[0]] & (share > 0)
+    step = sp.csr_array((share[inner], tuple(edges[:, inner])), (agents, agents))
+    below = itself = sp.eye_array(agents, format="csr")
+    for _ in range(network.tier.max() - 1):
+        below = itself + step @ below
+    return below
+
+
+def _roles(network: Network, demand: Demand, below: sp.csr_array) -> tuple[np.ndarray, ...]:
+    """Each link's role, split and share; and the part of demand that main links cannot carry."""
+    sender, receiver = network.graph.edges
+    mean, std = (x[receiver] for x in demand.moments(below))
+    z, lead, shut = (
+        _safety(network, demand, below)[receiver],
+        network.lead_time,
+        network.capacity == 0,
+    )
+    price = -network.from_above(-network.cost, -np.inf)[sender] + network.cost
+    waiting = np.maximum(z, 0) * std * np.sqrt(lead + 1) + _economic(network, mean)
+    estimate = price * mean + network.holding_cost[receiver] * waiting
+    best = np.ones(len(receiver), bool)
+    for measure in (shut * 1.0, estimate, lead):
+        best &= measure <= -network.max_in(np.where(best, -measure, -np.inf), -np.inf)[receiver]
+    faster = (lead < network.max_in(best * lead)[receiver]) & ~shut
+    role = np.where(best, MAIN, np.where(faster, EXPRESS, BACKUP))
+    turn = len(ROLES) * receiver + role
+    split = ~shut / np.maximum(np.bincount(turn, ~shut), 1)[turn]
+    others = network.sum_in(~best & ~shut)[receiver]
+    room = network.sum_in(np.where(best, network.capacity, 0))[receiver]
+    overflow = _ratio(np.maximum(mean - room, 0), mean) * (others > 0)
+    standby = ~shut * _ratio(np.maximum(overflow, _STANDBY_SHARE), others)
+    return role, split, np.where(best, split * (1 - overflow), standby), overflow
+
+
+def _safety(network: Network, demand: Demand, below: sp.csr_array) -> np.ndarray:
+    """[agent]: the newsvendor's safety factor, for the mean shortage cost of the echelon."""
+    shortage = _ratio(below @ (demand.mean * network.shortage_cost), below @ demand.mean)
+    return ndtri(_ratio(shortage, shortage + network.holding_cost).clip(_SUREST, 1 - _SUREST))
+
+
+def _economic(network: Network, mean: np.ndarray) -> np.ndarray:
+    holding = np.maximum(network.holding_cost[network.graph.edges[1]], 1e-100)
+    return np.minimum(np.sqrt(2 * network.order_cost * mean / holding), _LONGEST_CYCLE * mean)
+
+
+def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Zero where b is."""
+    return np.divide(a, b, out=np.zeros(len(a)), where=b > 0)
