@@ -5,8 +5,8 @@ defaults:
   - graph: nine
   - scale: small
   - oracle: antithetic
-  - value: local
-  - policy: rbf
+  - value: auto
+  - policy: general
   - optimizer: adam
   # These two come last so that they can bring their own defaults for the groups above.
   - env: warehouse
@@ -18,6 +18,14 @@ seed: 0
 device: cpu
 backend: auto
 schedule: cosine
+init: null
+standardize: null
+pool: null
+keep_best: true
+# For the one of oracle.delta and optimizer.lr that is missing, if the other is given.
+fallback:
+  delta: 0.1
+  lr: 0.1
 threads: null
 memory_gb: null
 evaluation:

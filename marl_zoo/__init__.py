@@ -18,6 +18,7 @@ __all__ = [
     "RBF",
     "ActionOracle",
     "Antithetic",
+    "Auto",
     "Column",
     "Columns",
     "Comparison",
@@ -75,6 +76,7 @@ __all__ = [
     "scale_free",
     "theorem_1",
     "to_pettingzoo",
+    "transfer",
     "tree",
 ]
 

@@ -34,6 +34,7 @@ from marl_zoo.graphs import (
 )
 from marl_zoo.graphs.columns import Column, Columns
 from marl_zoo.learning.checks import check_environment
+from marl_zoo.learning.credit import Auto
 from marl_zoo.learning.episodes import play
 from marl_zoo.learning.oracles import ActionOracle, Antithetic, OnePoint, Oracle, Residual, TwoPoint
 from marl_zoo.learning.trainer import Trainer
@@ -51,5 +52,6 @@ from marl_zoo.policies.layered import MLP, Edge, Linear
 from marl_zoo.policies.min_max import MinMax
 from marl_zoo.policies.module import ModulePolicy
 from marl_zoo.policies.rbf import RBF, GaussianRBF
+from marl_zoo.policies.transfer import transfer
 from marl_zoo.runs.comparison import Comparison, compare
 from marl_zoo.runs.loading import Run, load_run

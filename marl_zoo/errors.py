@@ -20,6 +20,10 @@ class RankLostError(RuntimeError):
     """Another process of a distributed run has died or stopped answering."""
 
 
+class Note(UserWarning):
+    """Something that the user should know. The commands print it as one plain line."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence offering the known word nearest to `word`, or nothing if none is near."""
     near = difflib.get_close_matches(word, list(known), n=1)

@@ -14,7 +14,6 @@ env:
   noise_std: 0.1
   observe: upstream
   seed: 0
-oracle:
+fallback:
   delta: 0.03
-optimizer:
   lr: 0.03

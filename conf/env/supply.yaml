@@ -6,7 +6,7 @@ defaults:
 
 env:
   _target_: marl_zoo.Supply
-  horizon: 16
+  horizon: null
   gamma: 1.0
   observe: both
 oracle:

@@ -2,7 +2,6 @@
 defaults:
   - override /graph: grid
   - override /policy: linear
-  - override /value: light_cone
 
 env:
   _target_: marl_zoo.Traffic

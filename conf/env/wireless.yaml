@@ -13,7 +13,6 @@ env:
   deadline: 2
   observe: self
   seed: 0
-oracle:
+fallback:
   delta: 0.5
-optimizer:
   lr: 0.2

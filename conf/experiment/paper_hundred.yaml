@@ -7,6 +7,7 @@ defaults:
   - override /optimizer: sgd
 
 schedule: constant
+keep_best: false
 env:
   fixed_start: true
 oracle:

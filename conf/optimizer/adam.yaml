@@ -1,5 +1,5 @@
 _target_: torch.optim.Adam
-lr: 0.1
+lr: null
 # Momentum carries a softmax past its optimum into saturation, where no perturbation is felt.
 betas: [0.0, 0.999]
 weight_decay: 0.0

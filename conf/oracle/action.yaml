@@ -1,3 +1,3 @@
 _target_: marl_zoo.ActionOracle
-delta: 0.1
+delta: null
 normalize: true

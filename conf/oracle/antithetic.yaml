@@ -1,3 +1,3 @@
 _target_: marl_zoo.Antithetic
-delta: 0.1
+delta: null
 normalize: true

@@ -1,4 +1,4 @@
 # Chosen by giving oracle._target_. Add its arguments as +oracle.name=value.
 _target_: ???
-delta: 0.1
+delta: null
 normalize: true

@@ -1,1 +1,2 @@
 _target_: marl_zoo.Edge
+shared: false

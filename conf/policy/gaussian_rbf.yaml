@@ -1,3 +1,4 @@
 _target_: marl_zoo.GaussianRBF
 centres: 5
 width: 0.25
+shared: false

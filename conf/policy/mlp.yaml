@@ -1,3 +1,4 @@
 _target_: marl_zoo.MLP
 hidden: [16]
 seed: ${seed}
+shared: false

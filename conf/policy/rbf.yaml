@@ -1,3 +1,4 @@
 _target_: marl_zoo.RBF
 centres: 5
 damp_hubs: true
+shared: false

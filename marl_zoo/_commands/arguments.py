@@ -45,6 +45,8 @@ def complete(arguments: Sequence[str]) -> list[str]:
         name, text = key.lstrip("+"), argument.partition("=")[2]
         if key in _IMPLIED and _IMPLIED[key].partition("=")[0] not in keys:
             result.append(_IMPLIED[key])
+        if key == "policy.shared":  # A policy of the user's own has no such key in its file.
+            argument = f"++{argument}"
         if _is_bare_path(name, text):
             argument = f"{key}={_quoted(text, name in _INPUTS, sweep)}"
         result.append(argument)

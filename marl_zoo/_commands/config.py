@@ -1,5 +1,6 @@
 """From the command line, through Hydra, to a plain config."""
 
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
@@ -30,12 +31,40 @@ def plain(settings: DictConfig) -> dict[str, Any]:
     with explained():
         config = _resolved(settings, throw_on_missing=True)
     _refuse_added_keys(config, Schema(), "")
+    if HydraConfig.get().runtime.choices["policy"] == "general":
+        config["policy"] = _general(config["policy"])
     typed = HydraConfig.get().overrides.task
     if any(text.startswith("scale.agents=") for text in typed) and "agents" not in config["graph"]:
         print(
             "note: scale.agents has no effect on this graph, whose size is fixed.", file=sys.stderr
         )
     return config
+
+
+def _general(keys: dict[str, Any]) -> dict[str, Any]:
+    """A command that names one of RBF's keys means RBF."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    if given.keys().isdisjoint({"centres", "damp_hubs"}) or given["_target_"] != "marl_zoo.Linear":
+        return given
+    return {"centres": 5, "damp_hubs": True, **given, "_target_": "marl_zoo.RBF"}
+
+
+def free_settings(arguments: Sequence[str]) -> dict[str, Any]:
+    """The top-level settings that these overrides change, if a run in progress may change them."""
+    from marl_zoo.runs.folder import FREE_TO_CHANGE
+
+    free, keys = (
+        sorted(FREE_TO_CHANGE - {"graph"}),
+        [re.split("[.=]", text)[0] for text in arguments],
+    )
+    for key, text in zip(keys, arguments, strict=True):
+        if key not in free:
+            hint = " To lengthen it, use --epochs N." if "epochs" in text else suggest(key, free)
+            raise InputError(
+                f"{text} would make it another run. resume can change {', '.join(free)}.{hint}"
+            )
+    config = compose(arguments) if arguments else {}
+    return {key: config[key] for key in keys}
 
 
 def stated() -> set[str]:
@@ -69,7 +98,16 @@ def _by_oracle(unshared: float, shared: float) -> float:
     return unshared if choice in ("one_point", "residual") else shared
 
 
+def _on_papers_graph(there: Any, elsewhere: Any, *, _root_: DictConfig) -> Any:
+    return (
+        there
+        if _root_.graph.get("_target_") in ("marl_zoo.nine", "marl_zoo.hundred")
+        else elsewhere
+    )
+
+
 ConfigStore.instance().store("schema", Schema)
 OmegaConf.register_new_resolver("run_name", _run_name, replace=True)
 OmegaConf.register_new_resolver("sweep_name", naming.sweep_name, replace=True, use_cache=True)
 OmegaConf.register_new_resolver("by_oracle", _by_oracle, replace=True)
+OmegaConf.register_new_resolver("on_papers_graph", _on_papers_graph, replace=True)

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from marl_zoo.errors import DivergedError, InputError, RankLostError
-from marl_zoo.runs import RunWarning
+from marl_zoo.errors import DivergedError, InputError, Note, RankLostError
 
 EXPECTED = (InputError, DivergedError, RankLostError, OSError, MemoryError)
 _FIXES = {
@@ -26,7 +25,7 @@ def explain(error: BaseException) -> str:
         place = f": {error.filename}" if error.filename else ""
         return f"{error.strerror}{place}. {_FIXES.get(error.errno or 0, '')}".strip()
     if isinstance(error, MemoryError):
-        return "Out of memory. Set memory_gb lower, so that the batch is split."
+        return "Out of memory. `marl-zoo resume RUN memory_gb=N` goes on with the batch split."
     return str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
 
 
@@ -52,15 +51,15 @@ def command(main: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def _notes() -> Iterator[None]:
-    """A warning about a run is printed as one line, without Python's file and line number."""
+    """A `Note` is printed as one line, without Python's file and line number."""
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if category is RunWarning:
+        if issubclass(category, Note):
             print(f"note: {message}", file=sys.stderr)
         else:
             usual(message, category, *where, **more)
 
-    with warnings.catch_warnings(action="always", category=RunWarning):
+    with warnings.catch_warnings(action="always", category=Note):
         warnings.showwarning = show
         yield

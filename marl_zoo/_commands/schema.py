@@ -37,6 +37,12 @@ class Distributed:
 
 
 @dataclass
+class Fallback:
+    delta: float = MISSING
+    lr: float = MISSING
+
+
+@dataclass
 class Schema:
     graph: Any = MISSING
     scale: Scale = field(default_factory=Scale)
@@ -49,6 +55,11 @@ class Schema:
     device: str = MISSING
     backend: str = MISSING
     schedule: str = MISSING
+    init: str | None = MISSING
+    standardize: bool | None = MISSING
+    pool: bool | None = MISSING
+    keep_best: bool = MISSING
+    fallback: Fallback = field(default_factory=Fallback)
     threads: int | None = MISSING
     memory_gb: float | None = MISSING
     evaluation: Evaluation = field(default_factory=Evaluation)

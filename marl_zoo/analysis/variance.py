@@ -18,6 +18,8 @@ def gradient_variance(trainer: Trainer, samples: int = 256) -> np.ndarray:
     with `normalize=False`.
     """
     require_count("samples", samples, 2)
+    if trainer.policy.shared_index is not None:
+        raise InputError("Variance is measured by agent, and this policy's parameters are shared.")
     mean, squares = torch.zeros(2, trainer.policy.layout.size, dtype=torch.float64)
     state = copy.deepcopy(trainer.oracle.state)
     try:

@@ -105,6 +105,10 @@ class Environment(nn.Module, ABC):
         """Simple rules to show beside a learned policy, by name. A rule may read all the state."""
         return {}
 
+    def agent_kinds(self) -> Sequence[Any] | np.ndarray | None:
+        """A label for each agent. Gradients are pooled only among agents with equal labels."""
+        return None
+
     def return_bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str] | None:
         """The name of an upper bound, with its global returns [episode] or why it is skipped."""
         return None

@@ -49,10 +49,7 @@ def read_graph(
 
 def vocabulary_of(env: Any) -> Vocabulary:
     """What to read a network with for this environment, or for this class of them."""
-    from marl_zoo.envs.supply.model import Supply  # Not above: `describe` loads no torch.
-
-    is_supply = isinstance(env, Supply) or (isinstance(env, type) and issubclass(env, Supply))
-    columns = getattr(env, "network_columns", SUPPLY if is_supply else None)
+    columns = getattr(env, "network_columns", None)
     return _UNDECLARED if columns is None else _enforcing("network_columns", columns)
 
 

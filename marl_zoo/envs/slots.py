@@ -92,10 +92,20 @@ class Slots(nn.Module):
         """Logits [row, batch] from which `choose` gives choice[agent, batch], as for a baseline."""
         return 50.0 * (choice[self.owner] == self._places())
 
+    @property
+    def places(self) -> np.ndarray:
+        """[row]: each row's number within its agent."""
+        return np.arange(self.size) - self.start[self.agent_of]
+
+    def repeats(self) -> np.ndarray:
+        """[row]: how many of its agent's earlier rows are about the same agent."""
+        pair = self.agent_of * len(self.sizes) + self.about
+        order, before = np.argsort(pair, kind="stable"), np.empty(self.size, np.int64)
+        before[order] = np.arange(self.size) - np.searchsorted(pair[order], pair[order])
+        return before
+
     def _places(self) -> Tensor:
-        """[row, 1]: each row's number within its agent."""
-        places = np.arange(self.size) - self.start[self.agent_of]
-        return torch.as_tensor(places[:, None]).to(self.owner)
+        return torch.as_tensor(self.places[:, None]).to(self.owner)
 
     def _greatest(self, x: Tensor, least: float = -torch.inf) -> Tensor:
         return greatest(x, self.owner, len(self.sizes), least)

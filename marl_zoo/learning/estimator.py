@@ -4,18 +4,22 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from marl_zoo.envs.noise import Noise, Stream
 from marl_zoo.errors import DivergedError
+from marl_zoo.learning.credit import Auto
 from marl_zoo.learning.oracles import Antithetic, Oracle, TwoPoint
 from marl_zoo.learning.rollouts import Rollouts
 from marl_zoo.learning.values import LinearValue, Value
 
 
 class Estimator:
-    """`at_once` is the number of directions that fit in memory together."""
+    """`at_once` directions fit in memory together. With `in_unison`, ranks diverge all or none."""
+
+    in_unison = False
 
     def __init__(
         self, rollouts: Rollouts, oracle: Oracle, value: Value, seed: int, at_once: int
@@ -25,25 +29,63 @@ class Estimator:
         self._refuse_float64: set[str] = set()
 
     @torch.no_grad()
-    def gradient(self, epoch: int, directions: int) -> Tensor:
+    def estimate(
+        self, draws: int, directions: int, stretch: Tensor | None = None, credit: Auto | None = None
+    ) -> tuple[Tensor, np.ndarray]:
+        """delta times the gradient of each agent's parameters; and its noise's variance [agent].
+
+        Args:
+            stretch: [agent], a factor on each one's directions. credit: is to measure these.
+        """
         oracle, rollouts = self.oracle, self.rollouts
         offsets = [sign * oracle.delta for sign in oracle.signs]
-        total, squares = torch.zeros_like(rollouts.theta), 0.0
+        total, squares = (
+            rollouts.theta.new_zeros(rollouts.layout.size),
+            np.zeros(len(rollouts.team.agents)),
+        )
         for some in self._batches(directions):
-            u = rollouts.draw(self._noise(Stream.DIRECTIONS, epoch, some))
-            noise = self._noise(Stream.ENVIRONMENT, epoch, some, len(offsets))
+            u = rollouts.draw(self._noise(Stream.DIRECTIONS, draws, some), stretch)
+            noise = self._noise(Stream.ENVIRONMENT, draws, some, len(offsets))
             rewards = rollouts.run(u, offsets, noise, self.value.timed)
             self.require_finite("rewards", rewards.transpose(0, 1))
+            if credit and not some.start:
+                self._measure(credit, rewards[0].unflatten(1, (len(offsets), -1)), u, stretch)
             difference = self._difference(rewards, slice(some.start, some.stop))
             total += rollouts.project(difference.to(total), u)
-            if oracle.normalize:
-                squares += (
-                    torch.linalg.vector_norm(difference.cpu(), dim=1, dtype=torch.float64) ** 2
-                )
-        if isinstance(squares, Tensor):
-            size = (squares / directions).sqrt().to(total.dtype).to(total.device)
-            total /= torch.where(size > 0, size, 1).index_select(0, rollouts.layout.owner)
-        return total.div_(oracle.delta * directions)
+            wide = difference.cpu().numpy()
+            squares += np.einsum("ij,ij->i", wide, wide, dtype=np.float64)
+        size = np.sqrt(squares / directions)
+        divisor = directions * (np.where(size > 0, size, 1) if oracle.normalize else 1 + 0 * size)
+        floor = squares / divisor**2
+        divisor = torch.from_numpy(divisor) * (1 if stretch is None else stretch)
+        return total.div_(
+            divisor.to(total.dtype).to(total.device).index_select(0, rollouts.layout.owner)
+        ), floor
+
+    def _measure(self, credit: Auto, returns: Tensor, u: Any, stretch: Tensor | None) -> None:
+        """returns[agent, sign, direction]"""
+        signs, rollouts = self.oracle.signs, self.rollouts
+        high, low = returns[:, np.argmax(signs)], returns[:, np.argmin(signs)]
+        changes = (high - (low if len(signs) > 1 else low.mean(1, True))).cpu().numpy()
+        shrink = 1 if stretch is None else stretch.float()[:, None]
+        credit.measure(
+            changes, lambda x: rollouts.project((x / shrink).to(returns.device), u), rollouts.layout
+        )
+
+    @torch.no_grad()
+    def gains(self, delta: float, draws: int, directions: int) -> Tensor:
+        """[agent]: what each would earn more, on average, with the better of +-delta * u."""
+        rollouts, total = self.rollouts, torch.zeros((), dtype=torch.float64)
+        for some in self._batches(directions):
+            base = rollouts.returns(self._noise(Stream.ENVIRONMENT, draws, some)).cpu().double()
+            u = rollouts.draw(self._noise(Stream.DIRECTIONS, draws, some))
+            returns = rollouts.run(
+                u, [delta, -delta], self._noise(Stream.ENVIRONMENT, draws, some, 2), False
+            )
+            better = returns[0].cpu().double().unflatten(1, (2, -1)).amax(1) - base
+            # The two kernels round differently.
+            total = total + better.where(~(better.abs() <= 1e-6 * base.abs()), 0).sum(1)
+        return (total / directions).nan_to_num(-1e300, -1e300, -1e300)
 
     def _difference(self, rewards: Tensor, some: slice) -> Tensor:
         """[agent, direction]. A sum of many rewards is too large to subtract in float32."""
@@ -67,16 +109,22 @@ class Estimator:
         return function(x.float())
 
     @torch.no_grad()
-    def returns(self, episodes: int) -> Iterator[Tensor]:
+    def returns(self, episodes: int, series: int = 0) -> Iterator[Tensor]:
         """The unperturbed returns [agent, episode] on the CPU, a batch at a time."""
         for some in self._batches(episodes):
-            returns = self.rollouts.returns(self._noise(Stream.EVALUATION, 0, some))
+            returns = self.rollouts.returns(self._noise(Stream.EVALUATION, series, some))
             self.require_finite("rewards", returns)
             yield returns.cpu()
 
     def require_finite(self, what: str, x: Tensor, owner: Tensor | None = None) -> None:
         """x is [agent, ...], or [row] with owner[row]."""
-        if math.isfinite(x.sum()) or (finite := x.isfinite().reshape(len(x), -1).all(1)).all():
+        fine = math.isfinite(x.sum()) or (finite := x.isfinite().reshape(len(x), -1).all(1)).all()
+        failed = (
+            self.rollouts.team.total(np.array([not fine], int))[0] if self.in_unison else not fine
+        )
+        if fine:
+            if failed:
+                raise DivergedError(f"An agent on another rank has non-finite {what}")
             return
         row = int(finite.logical_not().nonzero()[0])
         agent = self.rollouts.team.agents[row if owner is None else int(owner[row])]

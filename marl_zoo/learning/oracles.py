@@ -12,7 +12,7 @@ class Oracle(ABC):
     """Says which rollouts to make for each direction u, and how to compare their values.
 
     Args:
-        delta: the smoothing radius.
+        delta: the smoothing radius. None leaves it to the trainer.
         normalize: divide each agent's differences by their root mean square over the directions.
 
     Attributes:
@@ -21,11 +21,27 @@ class Oracle(ABC):
     """
 
     signs: tuple[float, ...]
+    is_given = True
 
-    def __init__(self, delta: float = 0.1, normalize: bool = True) -> None:
-        self.delta = require_number("delta", delta, above=True)
+    def __init__(self, delta: float | None = None, normalize: bool = True) -> None:
+        if delta is None:
+            self.propose(0.1)
+        else:
+            self.delta = delta
         self.normalize = normalize
         self.state: dict[str, Tensor] = {}
+
+    @property
+    def delta(self) -> float:
+        return self._delta
+
+    @delta.setter
+    def delta(self, delta: float) -> None:
+        self._delta, self.is_given = require_number("delta", delta, above=True), True
+
+    def propose(self, delta: float) -> None:
+        """Set a delta that is not the user's, and so may be changed again."""
+        self.delta, self.is_given = delta, False
 
     def start(self, agents: int, directions: int) -> None:  # noqa: B027
         """Set up `state`, before the first epoch."""

@@ -1,6 +1,8 @@
-"""Decisions made once, before training: which backend, and how many directions at a time."""
+"""Decisions made once, before training: the backend, and the sizes of batches."""
 
 from contextlib import suppress
+
+from torch.optim import LBFGS, Optimizer, SparseAdam
 
 from marl_zoo.envs.base import Environment
 from marl_zoo.errors import InputError, require_choice, require_number
@@ -51,3 +53,27 @@ def directions_at_once(
         limit,
     )
     return max(1, int(((limit or budget()) - fixed) // (granule * each))) * granule
+
+
+def episodes_within(env: Environment, budget: int, most: int) -> int:
+    """Many episodes on small graphs, whose returns are noisy; 16 on large ones, which average."""
+    work = (env.graph.agents + env.graph.edges.shape[1]) * env.horizon
+    return min(max(budget // work // 16, 1) * 16, most)
+
+
+def require_matching(env: Environment, policy: Policy, value: Value, optimizer: Optimizer) -> None:
+    if policy.observations is not env.observations or value.env is not env:
+        raise InputError("The policy and the value must be built on the trainer's environment.")
+    if [name for name, _ in policy.named_parameters()] != ["theta"]:
+        raise InputError(
+            "A Policy keeps all its parameters in `theta`. To use an ordinary nn.Module, "
+            "wrap it in marl_zoo.ModulePolicy."
+        )
+    held = [p for group in optimizer.param_groups for p in group["params"]]
+    if len(held) != 1 or held[0] is not policy.theta:
+        raise InputError("The optimizer must be built on policy.parameters().")
+    if isinstance(optimizer, LBFGS | SparseAdam):
+        raise InputError(
+            f"{type(optimizer).__name__} cannot follow a dense, noisy gradient estimate. "
+            "Use Adam or SGD."
+        )

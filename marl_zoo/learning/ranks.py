@@ -130,6 +130,8 @@ def _held_from(theirs: np.ndarray, writer: np.ndarray, address: np.ndarray) -> n
 class ByDirections(Rollouts):
     """Each rank plays its share of the batch. All get every reward, and make the same update."""
 
+    is_alone = False
+
     def __init__(self, inner: Rollouts) -> None:
         super().__init__(inner.env, inner.policy)
         self._inner, self.backend, self.obstacle = inner, inner.backend, inner.obstacle
@@ -142,9 +144,13 @@ class ByDirections(Rollouts):
     def least(self, count: int) -> int:
         return min(everyones(count))
 
-    def draw(self, noise: Noise) -> Any:
+    def draw(self, noise: Noise, stretch: Tensor | None = None) -> Any:
         ours = self._ours(len(noise.samples))
-        return self._inner.draw(noise.over(noise.samples[ours])) if ours.stop > ours.start else None
+        return (
+            self._inner.draw(noise.over(noise.samples[ours]), stretch)
+            if ours.stop > ours.start
+            else None
+        )
 
     def run(self, u: Any, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
         shape = self.env.horizon if timed else 1, self.env.graph.agents, len(offsets)
@@ -155,7 +161,7 @@ class ByDirections(Rollouts):
 
     def project(self, weights: Tensor, u: Any) -> Tensor:
         ours = weights[:, self._ours(weights.shape[1])]
-        part = torch.zeros_like(self.theta) if u is None else self._inner.project(ours, u)
+        part = self.theta.new_zeros(self.layout.size) if u is None else self._inner.project(ours, u)
         return all_reduce(part.cpu()).to(part.device)
 
     def _gathered(

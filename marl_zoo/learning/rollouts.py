@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from marl_zoo.envs.base import Environment, Rule, State, steps
 from marl_zoo.envs.noise import Noise
-from marl_zoo.envs.slots import require_shape
+from marl_zoo.envs.slots import Slots, require_shape
 from marl_zoo.errors import InputError
 from marl_zoo.learning.team import Team
 from marl_zoo.policies.base import Policy
@@ -32,20 +33,46 @@ def follow(env: Environment, policy: Policy, theta: Tensor | None = None) -> Rul
     return rule
 
 
+def _stretched(noise: Noise, slots: Slots, stretch: Tensor | None) -> Tensor:
+    u = noise.normal(slots)
+    return u if stretch is None else u * stretch.float().to(u)[slots.owner, None]
+
+
 class Rollouts:
     """Perturbs the parameters. The three steps of an epoch that depend on the backend.
 
     Attributes:
-        theta, layout: the parameters of the team's agents. obstacle: why it is not fused.
+        theta, layout: the parameters of the team's agents. source: as `Policy.shared_index`.
+        obstacle: why it is not fused.
     """
 
     backend = "torch"
     obstacle: str | None = None
+    is_alone = True
     granule = 1  # Directions come in multiples of this at no extra cost.
 
     def __init__(self, env: Environment, policy: Policy) -> None:
         self.env, self.policy, self.team = env, policy, Team(env.graph.agents)
-        self.theta, self.layout = policy.theta, policy.layout
+        self.theta, self.layout, self.source = policy.theta, policy.layout, policy.shared_index
+
+    def agent_parameters(self) -> Tensor:
+        """[parameter] of the team's agents, whether or not they are shared."""
+        return (self.theta if self.source is None else self.theta[self.source]).detach()
+
+    def collect(self, gradient: Tensor) -> Tensor:
+        """From each agent's estimate to one for theta: the sum, where parameters are shared."""
+        if self.source is None:
+            return gradient
+        own = np.bincount(self.source.cpu(), gradient.cpu(), len(self.theta))
+        return torch.from_numpy(self.team.total(own)).to(gradient.dtype).to(gradient.device)
+
+    def take(self, theta: Tensor) -> None:
+        """Set our part of the policy's whole vector."""
+        whole = len(self.theta) == len(theta)
+        self.theta.data.copy_(theta.detach() if whole else theta.detach()[self._own_parameters()])
+
+    def _own_parameters(self) -> Tensor:
+        return torch.from_numpy(np.isin(self.policy.layout.agent_of, self.team.agents))
 
     def is_stale(self) -> bool:
         """Whether the environment or the policy has changed in a way that this does not follow."""
@@ -55,13 +82,14 @@ class Rollouts:
         """The least `count` of any rank. Messages carry a whole batch, so all cut theirs alike."""
         return self.team.least(count)
 
-    def draw(self, noise: Noise) -> Any:
-        """The directions u[parameter, direction]."""
-        return noise.normal(self.policy.layout)
+    def draw(self, noise: Noise, stretch: Tensor | None = None) -> Any:
+        """The directions u[parameter, direction], each agent's times stretch[agent]."""
+        return _stretched(noise, self.layout, stretch)
 
     def run(self, u: Any, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
         """rewards[t, agent, offset * direction] at theta + offset * u."""
-        theta = torch.cat([self.policy.theta[:, None] + offset * u for offset in offsets], 1)
+        centre = self.agent_parameters()[:, None]
+        theta = torch.cat([centre + offset * u for offset in offsets], 1)
         return rollout(self.env, follow(self.env, self.policy, theta), noise, timed)
 
     def project(self, weights: Tensor, u: Any) -> Tensor:
@@ -92,9 +120,9 @@ class ActionRollouts(Rollouts):
 
     _has_slope = False
 
-    def draw(self, noise: Noise) -> _ActionNoise:
+    def draw(self, noise: Noise, stretch: Tensor | None = None) -> _ActionNoise:
         times = range(self.env.horizon)
-        return _ActionNoise([noise.at(t).normal(self.env.actions) for t in times], [])
+        return _ActionNoise([_stretched(noise.at(t), self.env.actions, stretch) for t in times], [])
 
     def run(self, u: _ActionNoise, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
         def rule(state: State) -> Tensor:
@@ -105,11 +133,12 @@ class ActionRollouts(Rollouts):
         return rollout(self.env, rule, noise, timed)
 
     def project(self, weights: Tensor, u: _ActionNoise) -> Tensor:
-        theta, weights = self.policy.theta, weights.to(self.theta)[self.env.actions.owner]
+        theta = self.agent_parameters().requires_grad_()
+        weights = weights.to(self.theta)[self.env.actions.owner]
         total = torch.zeros_like(theta)
         for observation, draw in zip(u.observations, u.draws, strict=True):
             with torch.enable_grad():
-                action = self.policy.act(observation)
+                action = self.policy(observation, theta[:, None])
             if action.requires_grad:
                 total += torch.autograd.grad(action, theta, weights * draw)[0]
         # Only at the start: later on, a saturated policy may rightly have no slope.

@@ -13,6 +13,7 @@ from marl_zoo.learning.ranks import ByAgents, ByDirections
 from marl_zoo.learning.trainer import Trainer
 
 State = dict[str, Any]
+Change = Callable[[Tensor], Tensor]
 # These treat each parameter on its own, so that a rank can update its share alone.
 _OPTIMIZERS = "Adadelta Adagrad Adam Adamax AdamW ASGD NAdam RAdam RMSprop Rprop SGD"
 
@@ -50,42 +51,41 @@ def split_by_agents(trainer: Trainer, rank_of: np.ndarray) -> None:
 
 def share_of(state: State, agents: np.ndarray, trainer: Trainer) -> State:
     parameters = _parameters(agents, trainer)
-    return _rebuild(state, lambda x: x[parameters], lambda x: x[agents])
+    return _rebuild(state, trainer, lambda x: x[parameters], lambda x: x[agents])
 
 
 def merged(shares: list[tuple[np.ndarray, State]], trainer: Trainer) -> State:
     """The state that one process would have, from each rank's agents and state."""
-    tensors = [iter(_tensors(state)) for _, state in shares]
+    tensors = [iter(_tensors(state, trainer)) for _, state in shares]
 
     def merge(places: list[np.ndarray]) -> Callable[[Tensor], Tensor]:
         order = np.argsort(np.concatenate(places))
         return lambda _: torch.cat([next(rank) for rank in tensors])[order]
 
     agents = [own for own, _ in shares]
-    return _rebuild(
-        shares[0][1], merge([_parameters(own, trainer) for own in agents]), merge(agents)
-    )
+    parameters = [_parameters(own, trainer) for own in agents]
+    return _rebuild(shares[0][1], trainer, merge(parameters), merge(agents))
 
 
 def _parameters(agents: np.ndarray, trainer: Trainer) -> np.ndarray:
     return np.flatnonzero(np.isin(trainer.policy.layout.agent_of, agents))
 
 
-def _rebuild(
-    state: State, by_parameter: Callable[[Tensor], Tensor], by_agent: Callable[[Tensor], Tensor]
-) -> State:
-    """A trainer's state with a function applied to each tensor, according to its first axis."""
+def _rebuild(state: State, trainer: Trainer, by_parameter: Change, by_agent: Change) -> State:
+    """A state with its tensors changed. The key that a tensor lies under tells its first axis."""
+    changes = {"by_parameter": by_parameter, "by_agent": by_agent, "oracle": by_agent}
+    if trainer.policy.shared_index is None:  # Otherwise every rank has all of these.
+        changes |= {"theta": by_parameter, "optimizer": by_parameter}
 
-    def within(part: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    def within(part: Any, change: Change | None) -> Any:
         if isinstance(part, dict):
-            return {key: within(x, change) for key, x in part.items()}
-        return change(part) if isinstance(part, Tensor) and part.ndim else part
+            return {key: within(x, change or changes.get(key)) for key, x in part.items()}
+        return change(part) if change and isinstance(part, Tensor) and part.ndim else part
 
-    changes = {"theta": by_parameter, "optimizer": by_parameter, "oracle": by_agent}
-    return state | {key: within(state[key], change) for key, change in changes.items()}
+    return within(state, None)
 
 
-def _tensors(state: State) -> list[Tensor]:
+def _tensors(state: State, trainer: Trainer) -> list[Tensor]:
     """Those tensors, in the order in which `_rebuild` meets them."""
     found: list[Tensor] = []
 
@@ -93,5 +93,5 @@ def _tensors(state: State) -> list[Tensor]:
         found.append(x)
         return x
 
-    _rebuild(state, keep, keep)
+    _rebuild(state, trainer, keep, keep)
     return found

@@ -1,7 +1,7 @@
-"""Algorithm 1 of the paper, for any oracle, value and optimiser."""
+"""The training loop: Algorithm 1 of the paper, and what it takes to run it without tuning."""
 
 import copy
-import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,36 +10,51 @@ import torch
 from torch import Tensor
 
 from marl_zoo.envs.base import Environment
-from marl_zoo.errors import DivergedError, InputError, require_choice, require_count
+from marl_zoo.errors import DivergedError, Note, require_count
+from marl_zoo.learning.calibration import Calibration
+from marl_zoo.learning.credit import Auto
 from marl_zoo.learning.estimator import Estimator
+from marl_zoo.learning.keeper import Keeper
+from marl_zoo.learning.learner import Learner
+from marl_zoo.learning.observing import moments
 from marl_zoo.learning.oracles import Antithetic, Oracle
-from marl_zoo.learning.plan import choose_rollouts, directions_at_once
+from marl_zoo.learning.pace import Pace, Schedule
+from marl_zoo.learning.plan import (
+    choose_rollouts,
+    directions_at_once,
+    episodes_within,
+    require_matching,
+)
+from marl_zoo.learning.pooling import Pooling
 from marl_zoo.learning.rollouts import Rollouts
-from marl_zoo.learning.values import Local, Value
+from marl_zoo.learning.values import Value
 from marl_zoo.policies.base import Policy
 
-SCHEDULES: dict[str, Callable[[float], float]] = {
-    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
-    "linear": lambda done: 1 - done,
-    "constant": lambda done: 1.0,
-}
+_MEASURES_EVERY = 6
+_MOST_SETBACKS = 3
 
 
 class Trainer:
     """Maximises the global return of `policy` in `env`.
 
     Args:
-        oracle: `Antithetic()` by default. value: `Local(env)` by default.
-        optimizer: any `torch.optim` optimiser on `policy.parameters()`; by default Adam at 0.1
-            with no momentum.
+        oracle: `Antithetic()` by default. value: `Auto(env)` by default.
+        optimizer: any `torch.optim` optimiser on `policy.parameters()`; by default Adam with no
+            momentum.
         epochs, directions: the number of updates, and of directions behind each.
-        schedule: "cosine", "linear", "constant", or a function from the share of the epochs
-            done to a factor on the learning rate.
+        schedule: "cosine", "linear", "constant", a function from the share of the epochs done to a
+            factor on the learning rate, or one of torch's schedulers.
         backend: "auto", "torch" or "fused".
         memory_gb: the batch is split to stay within this; by default half of the machine.
+        calibrate: find delta and the learning rate from the problem. By default it does so if
+            neither a delta nor an optimiser is given; otherwise the missing one is 0.1.
+        standardize, pool: standardise observations; pool gradients among alike agents. By default
+            they follow `calibrate`.
+        keep_best: let `train` go back to the best policy seen, if the last is clearly worse.
 
     Attributes:
-        epoch: the number of updates made. backend: the one in use.
+        epoch: the number of updates made. rollouts_used: by them and by calibration.
+        backend: the one in use.
     """
 
     def __init__(
@@ -52,47 +67,90 @@ class Trainer:
         optimizer: torch.optim.Optimizer | None = None,
         epochs: int = 300,
         directions: int = 16,
-        schedule: str | Callable[[float], float] = "cosine",
+        schedule: Schedule = "cosine",
         seed: int = 0,
         backend: str = "auto",
         memory_gb: float | None = None,
+        calibrate: bool | None = None,
+        standardize: bool | None = None,
+        pool: bool | None = None,
+        keep_best: bool = True,
     ) -> None:
         self.env, self.policy = env, policy
         self.epochs = require_count("epochs", epochs, 0)
         self.directions = require_count("directions", directions, 1, 2**30)
         self.seed = require_count("seed", seed, 0, 2**63 - 1)
-        self.oracle, self.value = oracle or Antithetic(), value or Local(env)
+        self.oracle, self.value = oracle or Antithetic(), value or Auto(env)
         self.optimizer = optimizer or torch.optim.Adam(
             policy.parameters(), lr=0.1, betas=(0.0, 0.999)
         )
-        self._require_matching_parts()
-        if not callable(schedule):
-            schedule = SCHEDULES[require_choice("schedule", schedule, SCHEDULES)]
-        self._schedule = schedule
-        self._rates = [group["lr"] for group in self.optimizer.param_groups]
+        require_matching(env, policy, self.value, self.optimizer)
+        if calibrate:
+            self.oracle.propose(self.oracle.delta)
+        self._may_calibrate = optimizer is None if calibrate is None else calibrate
+        self._standardize, self._pool, self._keep_best = standardize, pool, keep_best
         self._wanted_backend, self._memory_gb = backend, memory_gb
+        self.learner = Learner(
+            self.optimizer, Pace(self.oracle, self.optimizer, schedule), directions
+        )
+        self.keeper = Keeper(self.learner)
+        self._calibration = Calibration(self.learner, episodes_within(env, 2**17, 64))
         self._arrange: Callable[[Rollouts], Rollouts] = lambda rollouts: rollouts
         self._use(choose_rollouts(env, policy, self.oracle, backend))
         self.oracle.start(env.graph.agents, directions)
-        self.epoch = 0
+        self.epoch = self.rollouts_used = 0
+        self._course: dict[
+            str, Any
+        ] = {}  # What was decided at the start, and how far that has got.
 
     def train(self) -> None:
         """Run the epochs that remain."""
+        reviews, episodes = (
+            self._keep_best and self.epoch < self.epochs,
+            episodes_within(self.env, 2**17, 64),
+        )
         while self.epoch < self.epochs:
+            while self.prepare():
+                pass
+            if reviews and self.epoch % max(self.epochs // 20, 5) == 0:
+                self.review(self.evaluate(episodes))
             self.step()
+        if reviews and (note := self.settle(episodes_within(self.env, 2**20, 1024))):
+            warnings.warn(note, Note, stacklevel=2)
 
     def step(self) -> Tensor:
-        """One epoch. Returns the gradient estimate [parameter] that it followed."""
-        with self._working() as estimator:
-            theta, gradient = self.rollouts.theta, estimator.gradient(self.epoch, self.directions)
-            factor = self._schedule(min(self.epoch / max(self.epochs, 1), 1))
-            for group, rate in zip(self.optimizer.param_groups, self._rates, strict=True):
-                group["lr"] = rate * factor
-            theta.grad = gradient if self.optimizer.param_groups[0].get("maximize") else -gradient
-            self.optimizer.step()
-            estimator.require_finite("parameters", theta.detach(), self.rollouts.layout.owner)
+        """One epoch, after any calibration that is due. Returns the gradient that it followed."""
+        while self.prepare():
+            pass
+        pace, measuring = self.learner.pace, self.epoch < 8 or self.epoch % _MEASURES_EVERY == 0
+        with self._working():
+            while True:
+                pace.set(self.epoch, self.epochs)
+                self.rollouts_used += self.directions * len(self.oracle.signs)
+                try:
+                    gradient = self.learner.update(self.epoch, measuring, pace.scale is not None)
+                    break
+                except DivergedError:
+                    if not self._back_off():
+                        raise
+        pace.after_step()
         self.epoch += 1
         return gradient
+
+    def prepare(self) -> bool:
+        """Do one piece of the calibration that is due before the next epoch; False if none is."""
+        course, calibration = self._course or self._decide(), self._calibration
+        free = (
+            course["calibrates"] and self.learner.pace.rate_is_ours() and not self.oracle.is_given
+        )
+        if course["looks"] == 2 or (course["looks"] == 1 and free and calibration.has_probed):
+            self._look()
+        elif free and calibration.is_due(self.epoch, self.epochs):
+            with self._working():
+                self.rollouts_used += calibration.step(self.epochs)
+        else:
+            return False
+        return True
 
     def gradient(self, epoch: int) -> Tensor:
         """The oracle's estimate [parameter] from that epoch's directions. theta stays as it is.
@@ -100,7 +158,8 @@ class Trainer:
         An oracle with a memory, such as `Residual`, counts the call as its last epoch.
         """
         with self._working() as estimator:
-            return estimator.gradient(epoch, self.directions)
+            estimate = estimator.estimate(epoch, self.directions)[0]
+            return self.rollouts.collect(estimate.div_(self.oracle.delta))
 
     def evaluate(self, episodes: int = 256) -> float:
         """The unperturbed policy's mean global return, on the same episodes at every call."""
@@ -113,62 +172,124 @@ class Trainer:
             sums = [returns.sum(1, dtype=torch.float64) for returns in batches]
             return torch.stack(sums).sum(0) / episodes
 
-    def rearrange(self, arrange: Callable[[Rollouts], Rollouts]) -> None:
-        """Pass the rollouts, and any that replace them, through `arrange`: this makes a rank."""
-        self._arrange = arrange
-        self._use(self.rollouts)
+    def review(self, score: float) -> None:
+        """Note the present policy's return on the evaluation episodes."""
+        if self._keep_best:
+            self.keeper.offer(self.epoch, score)
 
-    def _use(self, rollouts: Rollouts) -> None:
-        self.rollouts, self.backend = self._arrange(rollouts), rollouts.backend
-        parts = self.rollouts, self.oracle, self.value
-        at_once = directions_at_once(*parts, self.directions, self._memory_gb)
-        self.estimator = Estimator(*parts, self.seed, self.rollouts.least(at_once))
-
-    @contextmanager
-    def _working(self) -> Iterator[Estimator]:
-        if self.rollouts.is_stale():
-            self._use(choose_rollouts(self.env, self.policy, self.oracle, self._wanted_backend))
-        self.estimator.oracle, self.estimator.value = self.oracle, self.value
-        try:
-            with self.rollouts.threads():
-                yield self.estimator
-        except DivergedError as error:
-            raise DivergedError(
-                f"{error} at epoch {self.epoch}. Try a lower learning rate or delta, or test the "
-                "environment with `marl-zoo check`."
-            ) from None
+    def settle(self, episodes: int) -> str | None:
+        """Go back to the best policy reviewed if the present one is clearly worse, and say so."""
+        with self._working():
+            returns = self.keeper.settle(self.epoch, episodes)
+        if not returns:
+            return None
+        if self.directions == 1 and self.oracle.normalize:
+            fix = "Normalising one direction leaves only its sign: use more, or normalize=false."
+        elif len(self.oracle.signs) == 1:
+            fix = "Try the antithetic oracle, which is far less noisy."
+        elif self.learner.pace.scale:
+            fix = f"Try more directions, or a delta and a step below {self.oracle.delta:.2g}."
+        else:
+            fix = "Try a lower learning rate, or give neither it nor delta, so that both are found."
+        return (
+            f"The last policy ({returns[0]:.6g}) is clearly worse than that of epoch "
+            f"{self.keeper.state['epoch']:,} ({returns[1]:.6g}), which is kept in its place. {fix}"
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that changes in training. Random numbers have no state to keep."""
         state = {
             "epoch": self.epoch,
-            "theta": self.rollouts.theta.detach(),
-            "optimizer": self.optimizer.state_dict(),
-            "oracle": self.oracle.state,
+            "rollouts": self.rollouts_used,
+            "course": self._course,
+            "scaling": self.policy.input_scaling.state_dict(),
+            "calibration": self._calibration.state,
+            "best": self.keeper.state,
         }
-        return copy.deepcopy(state)
+        return self.learner.state_dict() | copy.deepcopy(state)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        state = copy.deepcopy(state)
+        """A state from the first release goes on with that release's delta and rate."""
         if self.rollouts.theta is self.policy.theta:
             self.policy.load_theta(state["theta"])
-        self.rollouts.theta.data.copy_(state["theta"])
-        self.optimizer.load_state_dict(state["optimizer"])
-        self.oracle.state, self.epoch = state["oracle"], state["epoch"]
+        self.policy.input_scaling.load_state_dict(state.get("scaling", {}))
+        self.epoch = state["epoch"]
+        self.rollouts_used = state.get(
+            "rollouts", self.epoch * self.directions * len(self.oracle.signs)
+        )
+        plain = {"calibrates": False, "pools": False, "looks": 0, "setbacks": 0}
+        self._course, self.keeper.state, self._calibration.state = copy.deepcopy(
+            (state.get("course", plain), state.get("best", {}), state.get("calibration", {}))
+        )
+        self._start_pooling()
+        self.learner.load_state_dict(state)
 
-    def _require_matching_parts(self) -> None:
-        if self.policy.observations is not self.env.observations or self.value.env is not self.env:
-            raise InputError("The policy and the value must be built on the trainer's environment.")
-        if [name for name, _ in self.policy.named_parameters()] != ["theta"]:
-            raise InputError(
-                "A Policy keeps all its parameters in `theta`. To use an ordinary nn.Module, "
-                "wrap it in marl_zoo.ModulePolicy."
-            )
-        held = [p for group in self.optimizer.param_groups for p in group["params"]]
-        if len(held) != 1 or held[0] is not self.policy.theta:
-            raise InputError("The optimizer must be built on policy.parameters().")
-        if isinstance(self.optimizer, torch.optim.LBFGS | torch.optim.SparseAdam):
-            raise InputError(
-                f"{type(self.optimizer).__name__} cannot follow a dense, noisy gradient estimate. "
-                "Use Adam or SGD."
-            )
+    def rearrange(self, arrange: Callable[[Rollouts], Rollouts]) -> None:
+        """Pass the rollouts, and any that replace them, through `arrange`: this makes a rank."""
+        self._arrange = arrange
+        self._use(self.rollouts)
+
+    def _decide(self) -> dict[str, Any]:
+        """At the first step, so that a delta or a scheduler that came after the trainer counts."""
+        learns = self.policy.theta.numel() > 0
+        free = self._may_calibrate and not self.oracle.is_given and self.learner.pace.rate_is_ours()
+        standardizes, pools = (free if x is None else x for x in (self._standardize, self._pool))
+        self._course = {
+            "calibrates": learns and free,
+            "pools": learns and pools and self.policy.shared_index is None,
+            "looks": 2 * (learns and standardizes and self.policy.can_standardize()),
+            "setbacks": 0,
+        }
+        self._start_pooling()
+        return self._course
+
+    def _start_pooling(self) -> None:
+        pools = self._course.get("pools")
+        self.learner.pooling = Pooling(self.env, self.policy, self.rollouts.team) if pools else None
+
+    def _look(self) -> None:
+        """Observations that stood still get a second look, under perturbations."""
+        again = self._course["looks"] == 1
+        spread = 3.0 ** self._calibration.state["rung"] if again else 0
+        mean, deviation, episodes = moments(self.env, self.policy, self.seed, spread)
+        still = self.policy.standardize(mean, deviation, only_still=again)
+        self.rollouts.take(self.policy.theta)
+        self.rollouts_used += episodes
+        self.keeper.follow()
+        self._course["looks"] = int(still and not again and self._course["calibrates"])
+
+    def _back_off(self) -> bool:
+        """A scale of our own choosing has diverged, so go on from the best policy with a third."""
+        ours = self.learner.pace.scale and not self.oracle.is_given
+        if (
+            not ours
+            or "theta" not in self.keeper.state
+            or self._course["setbacks"] == _MOST_SETBACKS
+        ):
+            return False
+        self._course["setbacks"] += 1
+        self.keeper.restore()
+        self._calibration.step_down()
+        return True
+
+    def _use(self, rollouts: Rollouts) -> None:
+        self.rollouts, self.backend = self._arrange(rollouts), rollouts.backend
+        parts = self.rollouts, self.oracle, self.value
+        at_once = directions_at_once(*parts, self.directions, self._memory_gb)
+        self.learner.estimator = Estimator(*parts, self.seed, self.rollouts.least(at_once))
+
+    @contextmanager
+    def _working(self) -> Iterator[Estimator]:
+        if self.rollouts.is_stale():
+            self._use(choose_rollouts(self.env, self.policy, self.oracle, self._wanted_backend))
+        estimator, self.learner.directions = self.learner.estimator, self.directions
+        estimator.oracle = self.learner.pace.oracle = self.oracle
+        estimator.value, estimator.in_unison = self.value, bool(self._course.get("calibrates"))
+        try:
+            with self.rollouts.threads():
+                yield estimator
+        except DivergedError as error:
+            raise DivergedError(
+                f"{error} at epoch {self.epoch}. Try a lower learning rate or delta, or test the "
+                "environment with `marl-zoo check`."
+            ) from None

@@ -40,6 +40,8 @@ class Value(ABC):
 class LinearValue(Value):
     """The built-in values. They sum in float64, and can serve a rank's share of the agents."""
 
+    is_assumed = False
+
     def __init__(self, env: Environment) -> None:
         super().__init__(env)
         self.join(Team(env.graph.agents))
@@ -51,7 +53,8 @@ class LinearValue(Value):
     @cached_property
     def _influence(self) -> Influence:
         influence = self.env.influence()
-        self.exact = self.exact and not isinstance(influence, Assumed)
+        self.is_assumed = isinstance(influence, Assumed)
+        self.exact = self.exact and not self.is_assumed
         return influence
 
     @property

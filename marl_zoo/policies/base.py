@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,6 +16,26 @@ from marl_zoo.memory import require_memory
 _BYTES_PER_PARAMETER = 64  # With its indices, gradient and optimiser state.
 
 
+class Scaling(nn.Module):
+    """What a policy has measured of its observations. Loading replaces all of it, or empties it."""
+
+    def get(self, name: str) -> Any:
+        return self._buffers.get(name)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+        given = {key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)}
+        if given.keys() != self._buffers.keys() or not all(
+            torch.equal(x.cpu(), self.get(key).cpu()) for key, x in given.items()
+        ):
+            self._buffers = {key: x.to(self._device).clone() for key, x in given.items()}
+
+    _device = torch.device("cpu")
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        self._device = fn(torch.zeros(0, device=self._device)).device
+        return super()._apply(fn, recurse)
+
+
 class Policy(nn.Module, ABC):
     """Maps all agents' observations to their actions, for a batch of parameter vectors at once.
 
@@ -24,8 +44,11 @@ class Policy(nn.Module, ABC):
 
     Attributes:
         theta: [parameter], agent after agent, starting at zero. layout: its `Slots`.
+            After `share_parameters`, theta holds one set for each shape of agent.
         observations, actions: the environment's `Slots`.
     """
+
+    shared_index: Tensor | None  # [parameter of each agent], its place in theta.
 
     def __init__(self, env: Environment, sizes: Any) -> None:
         super().__init__()
@@ -34,6 +57,8 @@ class Policy(nn.Module, ABC):
         self.observations, self.actions = env.observations, env.actions
         self.layout = as_slots("The policy", sizes, env.graph)
         self.theta = nn.Parameter(torch.zeros(self.layout.size))
+        self.input_scaling = Scaling()
+        self.register_buffer("shared_index", None, persistent=False)
 
     @abstractmethod
     def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
@@ -44,14 +69,85 @@ class Policy(nn.Module, ABC):
 
     def act(self, observation: Tensor) -> Tensor:
         """`forward` at the policy's own parameters."""
-        return self(observation, self.theta[:, None])
+        return self(observation, self.agent_parameters()[:, None])
 
     def agent(self, name: Hashable) -> nn.Module:
         """A copy of one agent's policy: its observation [..., row] -> its action [..., row]."""
         i = self.graph.index(name)
         if not self.actions.sizes[i]:
             raise InputError(f"Agent {str(name)!r} has no decision to make, and so no policy.")
-        return self._agent(i, self.theta.detach()[self.layout.rows(i)].cpu().clone()).eval()
+        return self._agent(i, self.raw_parameters()[self.layout.rows(i)].clone()).eval()
+
+    def share_parameters(self) -> Self:
+        """From now on agents of one shape use one set of parameters: that of the first of them."""
+        if self.shared_index is None:
+            index = labels(self._shapes()[self.layout.agent_of], self.layout.places)
+            first = np.unique(index, return_index=True)[1]
+            self.theta = nn.Parameter(self.theta.detach()[first])
+            self.shared_index = torch.from_numpy(index).to(self.theta.device)
+        return self
+
+    def agent_parameters(self) -> Tensor:
+        """[parameter], agent after agent, whether or not they are shared."""
+        return self.theta if self.shared_index is None else self.theta[self.shared_index]
+
+    def set_agent_parameters(self, theta: Tensor, known: Tensor | None = None) -> None:
+        """Shared ones become the mean of those that are `known`, if any is."""
+        if self.shared_index is not None:
+            index, weight = (
+                self.shared_index.cpu(),
+                1e-30 + (1 if known is None else known.double()),
+            )
+            sums = torch.bincount(index, (weight * theta).double())
+            theta = sums / torch.bincount(
+                index, weight * torch.ones(len(theta), dtype=torch.float64)
+            )
+        self.theta.data.copy_(theta.to(self.theta.dtype))
+
+    def raw_parameters(self) -> Tensor:
+        """A copy of `agent_parameters` on the CPU, as they would be with no `input_scaling`."""
+        return self.agent_parameters().detach().cpu().clone()
+
+    def can_standardize(self) -> bool:
+        return False
+
+    def standardize(
+        self, mean: np.ndarray, deviation: np.ndarray, only_still: bool = False
+    ) -> bool:
+        """Adapt to observations with these moments. Returns whether some did not vary."""
+        raise NotImplementedError
+
+    def among_sharers(
+        self, mean: np.ndarray, deviation: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The moments [observation] over all agents that share parameters."""
+        if self.shared_index is None:
+            return mean, deviation
+        seen = self.observations
+        same = labels(self._shapes()[seen.agent_of], seen.places)
+        count = np.bincount(same)
+        common = (np.bincount(same, mean) / count)[same]
+        return common, np.sqrt(np.bincount(same, deviation**2 + (mean - common) ** 2) / count)[same]
+
+    def parameter_roles(self) -> tuple[np.ndarray, np.ndarray]:
+        """group[agent] and role[parameter]. Those of one role in one group may learn together."""
+        return self._shapes(), self.layout.places
+
+    def parameter_meaning(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """For each parameter: the observation and the action that it concerns, or -1, and a tag."""
+        return None
+
+    def _shapes(self) -> np.ndarray:
+        return labels(self.observations.sizes, self.actions.sizes, self.layout.sizes)
+
+    def _roles_by_row(self, row: np.ndarray, tag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where an agent has an action for each neighbour, those are alike among themselves."""
+        actions = self.actions
+        aimed = actions.about != actions.agent_of
+        if not aimed.any():
+            return Policy.parameter_roles(self)
+        kind = np.where(aimed, actions.repeats(), -1 - actions.repeats())
+        return np.log2(np.maximum(self.observations.sizes, 1)).astype(int), labels(kind[row], tag)
 
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
         raise InputError(f"{type(self).__name__} cannot hand out one agent's policy.")
@@ -70,6 +166,15 @@ class Policy(nn.Module, ABC):
             parameters * _BYTES_PER_PARAMETER,
             "Use a smaller policy; rbf and edge grow only with the number of edges.",
         )
+
+
+def labels(*columns: np.ndarray) -> np.ndarray:
+    """Numbers from 0 that are equal where all the columns are."""
+    result = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        found, number = np.unique(column, return_inverse=True)
+        result = result * len(found) + number
+    return np.unique(result, return_inverse=True)[1]
 
 
 def dense(weight: Tensor, bias: Tensor | None = None) -> nn.Linear:

@@ -11,7 +11,8 @@ from marl_zoo.envs.noise import Noise, Stream
 from marl_zoo.envs.slots import Slots
 from marl_zoo.errors import InputError, require_count
 from marl_zoo.graphs.sparse import ranges, starts
-from marl_zoo.policies.base import Policy, dense
+from marl_zoo.policies.base import dense
+from marl_zoo.policies.scaling import Standardizing, Terms
 
 
 class SparseLinear(nn.Module):
@@ -72,16 +73,51 @@ def _every_input(inputs: Slots, outputs: Slots) -> np.ndarray:
     return ranges(inputs.start[outputs.agent_of], inputs.sizes[outputs.agent_of])
 
 
-class Layered(Policy):
+class Layered(Standardizing):
     """Linear layers with tanh between them."""
 
     layers: Sequence[SparseLinear]
 
     def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
-        x = self.layers[0](observation, theta)
+        x = self.layers[0](self.standardized(observation), theta)
         for layer in self.layers[1:]:
             x = layer(x.tanh(), theta)
         return x
+
+    def can_standardize(self) -> bool:
+        """Not in a subclass that may change the observation on its way to the first layer."""
+        return type(self).forward is Layered.forward
+
+    def parameter_meaning(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        meaning = np.full((3, self.layout.size), -1)
+        for depth, layer in enumerate(self.layers):
+            bias, weight, source, target = (
+                x.cpu().numpy() for x in (layer.bias, layer.weight, layer.source, layer.target)
+            )
+            every, row = (
+                np.concatenate([bias, weight]),
+                np.concatenate([np.arange(len(bias)), target]),
+            )
+            meaning[2, every] = depth << 48
+            if layer is self.layers[-1]:
+                meaning[1, every] = row
+            else:
+                meaning[2, every] += (layer.outputs.places[row] + 1) << 24
+            if depth:
+                meaning[2, weight] += layer.inputs.places[source] + 1
+            else:
+                meaning[0, weight] = source
+        return meaning[0], meaning[1], meaning[2]
+
+    def _terms(self) -> Terms:
+        layer = self.layers[0]
+        return Terms(
+            *(x.cpu().numpy() for x in (layer.weight, layer.source, layer.bias[layer.target]))
+        )
+
+    def _is_fresh(self) -> bool:
+        last = self.layers[-1]
+        return not self.agent_parameters()[torch.cat([last.bias, last.weight])].any()
 
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
         parts = [layer.agent(i, theta, self.layout.rows(i).start) for layer in self.layers]
@@ -98,7 +134,14 @@ class MLP(Layered):
         seed: for the hidden layers' starting weights.
     """
 
-    def __init__(self, env: Environment, hidden: Sequence[int] = (16,), seed: int = 0) -> None:
+    def __init__(
+        self,
+        env: Environment,
+        hidden: Sequence[int] = (16,),
+        seed: int = 0,
+        *,
+        shared: bool = False,
+    ) -> None:
         if isinstance(hidden, str) or not isinstance(hidden, Sequence):
             raise InputError(f"hidden must be a list of layer sizes such as [16], not {hidden!r}.")
         deciding = env.actions.sizes > 0
@@ -112,7 +155,7 @@ class MLP(Layered):
         layers, offset = [], self.layout.start[:-1]
         for inputs, outputs, count in zip(slots, slots[1:], counts, strict=False):
             owner = outputs.agent_of
-            fan_in, place = inputs.sizes[owner], np.arange(outputs.size) - outputs.start[owner]
+            fan_in, place = inputs.sizes[owner], outputs.places
             first, source = offset[owner] + place * (fan_in + 1), _every_input(inputs, outputs)
             layers.append(SparseLinear(inputs, outputs, first, fan_in, source))
             offset = offset + count
@@ -123,13 +166,15 @@ class MLP(Layered):
             for layer in layers[:-1]:
                 fan = torch.as_tensor(np.diff(layer.start))[layer.target]
                 self.theta.data[layer.weight] = drawn[layer.weight] / fan.sqrt()
+        if shared:
+            self.share_parameters()
 
 
 class Linear(MLP):
     """Each action is a bias plus a weight on each of the agent's observations."""
 
-    def __init__(self, env: Environment) -> None:
-        super().__init__(env, hidden=())
+    def __init__(self, env: Environment, *, shared: bool = False) -> None:
+        super().__init__(env, hidden=(), shared=shared)
 
 
 class Edge(Layered):
@@ -138,7 +183,7 @@ class Edge(Layered):
     Parameters grow with the number of edges, so hubs cost no more than their share.
     """
 
-    def __init__(self, env: Environment) -> None:
+    def __init__(self, env: Environment, *, shared: bool = False) -> None:
         seen, actions, agents = env.observations, env.actions, env.graph.agents
         views = seen.agent_of * agents + seen.about
         order = np.argsort(views, kind="stable")
@@ -150,3 +195,9 @@ class Edge(Layered):
         super().__init__(env, np.bincount(actions.agent_of, fan_in + 1, agents))
         source = order[ranges(first.ravel(), found.ravel())]
         self._keep([SparseLinear(seen, actions, starts(fan_in + 1)[:-1], fan_in, source)])
+        if shared:
+            self.share_parameters()
+
+    def parameter_roles(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = Slots(np.diff(self.layers[0].start) + 1)
+        return self._roles_by_row(rows.agent_of, rows.places)

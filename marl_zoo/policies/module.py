@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from marl_zoo.envs.slots import Slots
 from marl_zoo.errors import InputError, require_count
 from marl_zoo.kernels import random
 from marl_zoo.locate import locate
-from marl_zoo.policies.base import Policy
+from marl_zoo.policies.inspection import entrance, refuse_memory, trained
+from marl_zoo.policies.scaling import Standardizing, Terms
 
 
-class ModulePolicy(Policy):
+class ModulePolicy(Standardizing):
     """Each agent that has a decision to make gets its own weights for a module.
 
     The module maps observation[row] to action[row], and need not be differentiable. It runs in
@@ -56,14 +57,44 @@ class ModulePolicy(Policy):
             sizes[deciding] = np.array([sum(group.counts) for group in groups])[kind]
             super().__init__(env, sizes)
             for i in np.flatnonzero(sizes).tolist():
-                weights = [weight.detach().flatten() for weight in _trained(build(i)).values()]
+                weights = [weight.detach().flatten() for weight in trained(build(i)).values()]
                 self.theta.data[self.layout.rows(i)] = torch.cat(weights)
+            # A module that comes out the same under two seeds brings weights that mean something.
+            twins = [
+                nn.utils.parameters_to_vector(factory(*shapes[i].tolist()).parameters())
+                for i in deciding[:1].repeat(2)
+                if sizes[i]
+            ]
+            self._start = None if not twins or torch.equal(*twins) else self.theta.detach().clone()
         for k, group in enumerate(groups):
             group.place(deciding[kind == k], self.observations, self.actions, self.layout)
         self._groups = nn.ModuleList(groups)
         self._group_of = dict(zip(deciding.tolist(), (groups[k] for k in kind), strict=True))
 
+    def can_standardize(self) -> bool:
+        """If a linear layer takes all of the observation, so `agent` can fold the scaling in."""
+        return type(self).forward is ModulePolicy.forward and all(g.entrance for g in self._groups)
+
+    def _terms(self) -> Terms:
+        parts = []
+        group: Any
+        for group in self._groups:
+            theta, seen = (
+                group.get_buffer(f"{x}_rows").cpu().numpy() for x in ("theta", "observation")
+            )
+            weight, bias = (
+                theta[:, group.span(f"{group.entrance}{x}")] for x in ("weight", "bias")
+            )
+            by_output = weight.reshape(*bias.shape, -1), seen[:, None], bias[..., None]
+            parts.append([x.ravel() for x in np.broadcast_arrays(*by_output)])
+        return Terms(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _is_fresh(self) -> bool:
+        theta = self.agent_parameters().detach().cpu()
+        return self._start is not None and bool(torch.isin(theta, self._start).all())
+
     def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
+        observation = self.standardized(observation)
         action = observation.new_zeros(self.actions.size, observation.shape[1])
         for group in self._groups:
             action[group.get_buffer("action_rows")] = group(observation, theta)
@@ -71,7 +102,7 @@ class ModulePolicy(Policy):
 
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
         module = copy.deepcopy(self._group_of[i].template[0])
-        nn.utils.vector_to_parameters(theta, _trained(module).values())
+        nn.utils.vector_to_parameters(theta, trained(module).values())
         return module
 
 
@@ -86,8 +117,9 @@ class _Group(nn.Module):
         if not isinstance(module, nn.Module):
             raise InputError(f"A policy must be an nn.Module, not {type(module).__name__}.")
         self.template = (module.eval(),)  # In a tuple, so that its parameters do not become ours.
+        refuse_memory(module, observations)
         try:
-            self.shapes = {name: weight.shape for name, weight in _trained(module).items()}
+            self.shapes = {name: weight.shape for name, weight in trained(module).items()}
             self.counts = [shape.numel() for shape in self.shapes.values()]
             tensors = dict([*module.named_parameters(), *module.named_buffers()])
             self.fixed = [name for name in tensors if name not in self.shapes]
@@ -106,6 +138,15 @@ class _Group(nn.Module):
                 f"shape [{actions}], not {list(found.shape[1:])}."
             )
 
+    @cached_property
+    def entrance(self) -> str | None:
+        return entrance(self.template[0], self.observation_rows.shape[1])
+
+    def span(self, name: str) -> slice:
+        """Where the module's parameter of this name lies among an agent's."""
+        k = list(self.shapes).index(name.removeprefix("."))
+        return slice(sum(self.counts[:k]), sum(self.counts[: k + 1]))
+
     def place(self, members: np.ndarray, *slots: Slots) -> None:
         for name, axis in zip(("observation", "action", "theta"), slots, strict=True):
             rows = axis.start[members, None] + np.arange(axis.sizes[members[0]])
@@ -123,7 +164,3 @@ class _Group(nn.Module):
         for (name, shape), part in zip(self.shapes.items(), theta.split(self.counts), strict=True):
             tensors[name] = part.reshape(shape)
         return functional_call(self.template[0], tensors, (observation,)).to(observation.dtype)
-
-
-def _trained(module: nn.Module) -> dict[str, nn.Parameter]:
-    return {name: weight for name, weight in module.named_parameters() if weight.requires_grad}

@@ -53,7 +53,14 @@ class RBF(Policy):
 
     gain: Tensor
 
-    def __init__(self, env: Environment, centres: int | Tensor = 5, damp_hubs: bool = True) -> None:
+    def __init__(
+        self,
+        env: Environment,
+        centres: int | Tensor = 5,
+        damp_hubs: bool = True,
+        *,
+        shared: bool = False,
+    ) -> None:
         given = isinstance(centres, Tensor)
         if isinstance(centres, Tensor):
             if centres.ndim != 2 or len(centres) != env.observations.size:
@@ -66,10 +73,49 @@ class RBF(Policy):
         self.features = RBFLayer(env.observations, points)
         gain = (_FEW / np.maximum(env.observations.sizes, _FEW)) ** (3 if damp_hubs else 0)
         self.register_buffer("gain", torch.from_numpy(gain).float(), persistent=False)
+        self._damps = damp_hubs
+        if shared:
+            self.share_parameters()
 
     def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
-        features = (self.features(observation) * self.gain[:, None, None])[self.actions.owner]
-        return -(features * theta.unflatten(0, features.shape[:2])).sum(1)
+        features = (self.features(observation) * -self._gain()[:, None, None])[self.actions.owner]
+        return (features * theta.unflatten(0, features.shape[:2])).sum(1)
+
+    def can_standardize(self) -> bool:
+        return self._damps and type(self).forward is RBF.forward
+
+    def standardize(
+        self, mean: np.ndarray, deviation: np.ndarray, only_still: bool = False
+    ) -> bool:
+        """Each agent's features get a mean of one, which takes the place of damping."""
+        (mean, deviation), raw, seen = (
+            self.among_sharers(mean, deviation),
+            self.raw_parameters(),
+            self.observations,
+        )
+        squares = ((self.features.centres.cpu().numpy() - mean[:, None]) ** 2).mean(
+            1
+        ) + deviation**2
+        size = np.bincount(seen.agent_of, squares, len(seen.sizes))
+        gain = torch.from_numpy(1 / np.where(np.isfinite(size) & (size > 0), size, 1)).float()
+        self.input_scaling.load_state_dict({"gain": gain})
+        self.set_agent_parameters(raw * (self.gain.cpu() / gain)[self.layout.agent_of])
+        return False
+
+    def raw_parameters(self) -> Tensor:
+        return super().raw_parameters() * (self._gain() / self.gain).cpu()[self.layout.agent_of]
+
+    def parameter_roles(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._roles_by_row(*self.parameter_meaning()[1:])
+
+    def parameter_meaning(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        count = self.features.centres.shape[1]
+        row, centre = np.divmod(np.arange(self.layout.size), count)
+        return np.full(len(row), -1), row, centre * count + count**2
+
+    def _gain(self) -> Tensor:
+        measured = self.input_scaling.get("gain")
+        return self.gain if measured is None else measured
 
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
         centres = self.features.centres[self.observations.rows(i)].cpu().clone()
@@ -87,20 +133,23 @@ class GaussianRBF(RBF):
         width: s, as a share of the diagonal of the agent's observation range.
     """
 
-    def __init__(self, env: Environment, centres: int | Tensor = 5, width: float = 0.25) -> None:
-        super().__init__(env, centres, damp_hubs=False)
+    def __init__(
+        self,
+        env: Environment,
+        centres: int | Tensor = 5,
+        width: float = 0.25,
+        *,
+        shared: bool = False,
+    ) -> None:
+        super().__init__(env, centres, damp_hubs=False, shared=shared)
         slots = env.observations
         diagonal = slots.sum(torch.as_tensor(slots.high - slots.low).to(slots.owner.device) ** 2)
         variance = require_number("width", width, above=True) ** 2 * diagonal
         self.features.decay = 0.5 / torch.where(variance > 0, variance, 1)
 
 
-def line(slots: Slots, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """middle[observation], half[observation] and positions[centre] of evenly spread centres."""
-    positions = np.linspace(-1, 1, count) if count > 1 else np.zeros(1)
-    return (slots.high + slots.low) / 2, (slots.high - slots.low) / 2, positions.astype(np.float32)
-
-
 def spread(slots: Slots, count: int) -> Tensor:
-    middle, half, positions = line(slots, count)
+    """[observation, centre], evenly from the low end of each range to the high end."""
+    positions = (np.linspace(-1, 1, count) if count > 1 else np.zeros(1)).astype(np.float32)
+    middle, half = (slots.high + slots.low) / 2, (slots.high - slots.low) / 2
     return torch.from_numpy(middle[:, None] + half[:, None] * positions)

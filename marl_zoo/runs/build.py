@@ -71,12 +71,17 @@ def build_env(config: Config, graph: Graph) -> tuple[Environment, Policy]:
 
 def build_trainer(config: Config, graph: Graph) -> Trainer:
     env, policy = build_env(config, graph)
+    config, calibrate = _with_rates(config)
     return Trainer(
         env,
         policy,
         oracle=_make(config, "oracle", Oracle),
         value=_make(config, "value", Value, env),
         optimizer=_optimizer(config, policy),
+        calibrate=calibrate,
+        standardize=config["standardize"],
+        pool=config["pool"],
+        keep_best=config["keep_best"],
         epochs=config["scale"]["epochs"],
         directions=config["scale"]["directions"],
         schedule=config["schedule"],
@@ -86,7 +91,29 @@ def build_trainer(config: Config, graph: Graph) -> Trainer:
     )
 
 
+def _with_rates(config: Config) -> tuple[Config, bool]:
+    """The config with numbers for delta and the learning rate, and whether both were left open."""
+    places = {"oracle": "delta", "optimizer": "lr"}
+    unset = [
+        group for group, key in places.items() if _target(config, group)[1].get(key, 0) is None
+    ]
+    filled = {g: config[g] | {places[g]: config["fallback"][places[g]]} for g in unset}
+    return config | filled, len(unset) == 2
+
+
 def _policy(config: Config, env: Environment) -> Policy:
+    target, keys = _target(config, "policy")
+    if "shared" not in keys or "shared" in inspect.signature(target).parameters:
+        return _make_policy(config, env)
+    if not isinstance(shared := keys.pop("shared"), bool):
+        raise InputError(f"policy.shared must be true or false, not {shared!r}.")
+    policy = _make_policy(
+        config | {"policy": {"_target_": config["policy"]["_target_"], **keys}}, env
+    )
+    return policy.share_parameters() if shared else policy
+
+
+def _make_policy(config: Config, env: Environment) -> Policy:
     """`_target_` is a `Policy`, or else an ordinary module's class or a function that makes one."""
     target, keys = _target(config, "policy")
     if isinstance(target, type) and issubclass(target, Policy):

@@ -25,7 +25,7 @@ INPUTS = "inputs.pt"
 FILES = (CONFIG, NETWORK, INPUTS, CHECKPOINT, SUMMARY, HISTORY, FAILURE)
 
 # How a run is carried out, not what it computes. The graph is compared by its content.
-_FREE_TO_CHANGE = {
+FREE_TO_CHANGE = {
     "device",
     "backend",
     "threads",
@@ -180,6 +180,10 @@ class RunFolder:
     def save_summary(self, summary: dict[str, Any]) -> None:
         write_text(self.path / SUMMARY, _versioned_json(summary, indent=2) + "\n")
 
+    def reopen(self) -> None:
+        """The run is being lengthened, and so is not finished after all."""
+        (self.path / SUMMARY).unlink(missing_ok=True)
+
     def note_failure(self, message: str | None) -> None:
         if message is None:
             (self.path / FAILURE).unlink(missing_ok=True)
@@ -252,12 +256,13 @@ def flatten(config: Config, prefix: str = "") -> dict[str, Any]:
 
 def _changes(saved: Config, new: Config) -> list[str]:
     old, now = (
-        flatten({k: v for k, v in c.items() if k not in _FREE_TO_CHANGE}) for c in (saved, new)
+        flatten({k: v for k, v in c.items() if k not in FREE_TO_CHANGE}) for c in (saved, new)
     )
     return [
         f"{key} is {old.get(key, 'unset')} there and {now.get(key, 'unset')} here"
         for key in old | now
-        if old.get(key) != now.get(key)
+        # Format 1 left a horizon unsaid if the environment chose it.
+        if old.get(key) != now.get(key) and (key, old.get(key, 0)) != ("env.horizon", None)
     ]
 
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from marl_zoo.envs.base import Environment
 from marl_zoo.errors import InputError
 from marl_zoo.policies.base import Policy
+from marl_zoo.policies.transfer import transfer
 from marl_zoo.runs.build import build_env
 from marl_zoo.runs.folder import RunFolder
 
@@ -65,4 +66,28 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         raise InputError(f"{path} has no checkpoint. Train it with `marl-zoo resume`.")
     env, policy = build_env(folder.with_inputs(config) | {"device": "cpu"}, folder.graph())
     policy.load_theta(saved["trainer"]["theta"])
+    policy.input_scaling.load_state_dict(saved["trainer"].get("scaling", {}))
     return Run(config, env, policy, saved["trainer"]["epoch"], folder.summary(), folder.path)
+
+
+def start_from(path: str, policy: Policy) -> Tensor:
+    """Give `policy` what it can take from that run's, and say how much. Returns its theta."""
+    try:
+        source = load_run(path).policy
+        whole, partly = transfer(source, policy)
+    except InputError as error:
+        raise InputError(f"init: {error}") from error
+    acting, by = (
+        int((policy.layout.sizes > 0).sum()),
+        "name" if source.shared_index is None else "shape",
+    )
+    if not whole + partly:
+        hint = " Only a policy trained with policy.shared=true moves to other agents." * (
+            by == "name"
+        )
+        raise InputError(f"init: no agent here matches one of {path} by {by}.{hint}")
+    rest = f", and {partly:,} more in part" if partly else ""
+    print(
+        f"Starting from {path}: it covers {whole:,} of {acting:,} agents that act, by {by}{rest}."
+    )
+    return policy.theta.detach()

@@ -7,9 +7,22 @@ from typing import Any
 from marl_zoo.runs.build import Config
 
 # Keys that format 1 lacks, each with the value that behaves as format 1 did: {"a.b": False}.
-ADDED: dict[str, Any] = {}
+ADDED: dict[str, Any] = {
+    "init": None,
+    "standardize": False,
+    "pool": False,
+    "keep_best": False,
+    "fallback": {"delta": 0.1, "lr": 0.1},
+}
 # Keys ("oracle.delta") and whole groups ("value") whose default is no longer format 1's.
-NEW_DEFAULTS: tuple[str, ...] = ()
+NEW_DEFAULTS: tuple[str, ...] = (
+    "policy",
+    "policy.shared",
+    "value",
+    "oracle.delta",
+    "optimizer.lr",
+    "env.horizon",
+)
 
 
 def upgrade(config: Config, version: int) -> Config:

@@ -8,19 +8,27 @@ from typing import Any
 
 from tqdm import tqdm
 
+from marl_zoo.learning.credit import Auto
 from marl_zoo.learning.trainer import Trainer
-from marl_zoo.learning.values import Local
+from marl_zoo.learning.values import LinearValue, Local
 
 _LARGE_CLUSTER = 100
 
 
 class Progress:
-    def __init__(self, epoch: int, epochs: int) -> None:
+    def __init__(self, trainer: Trainer) -> None:
+        epoch, epochs, self._scale = trainer.epoch, trainer.epochs, trainer.learner.pace.scale
         self._epochs, self._tenth = epochs, 10 * epoch // max(epochs, 1)
         self._bar = tqdm(total=epochs, initial=epoch, unit="epoch", leave=False, disable=None)
 
-    def advance(self) -> None:
-        self._bar.update()
+    def follow(self, trainer: Trainer) -> None:
+        self._bar.update(trainer.epoch - self._bar.n)
+        before, self._scale = self._scale, trainer.learner.pace.scale
+        if before is None and self._scale:
+            found = f"Found a scale of {self._scale:.3g} for delta and the step"
+            tqdm.write(f"{found}, in {trainer.rollouts_used:,} rollouts.")
+        elif before != self._scale:
+            tqdm.write(f"Lowered the scale to {self._scale:.3g} at epoch {trainer.epoch:,}.")
 
     def show(self, epoch: int, value: float) -> None:
         if not self._bar.disable:
@@ -45,7 +53,12 @@ def announce(trainer: Trainer, split: str) -> None:
         lines.append(f"note: no kernel for this run, so it is slower: {obstacle}.")
     if not trainer.policy.theta.numel():
         lines.append("note: no agent has a decision to make, so there is nothing to learn.")
-    if not value.exact:
+    if isinstance(value, LinearValue) and value.is_assumed:
+        lines.append(
+            "note: this environment's influence is not declared and cannot be derived, so each "
+            "agent is taken to affect its neighbours. `marl-zoo check` tests that."
+        )
+    elif not value.exact and not isinstance(value, Auto):
         lines.append(
             f"note: the {type(value).__name__} value is approximate here, so the gradient is "
             "biased; value=local and value=light_cone are exact."
@@ -54,15 +67,19 @@ def announce(trainer: Trainer, split: str) -> None:
     if largest >= _LARGE_CLUSTER and 2 * largest > graph.agents:
         lines.append(
             f"note: {largest:,} agents all influence each other, so value=local is nearly the "
-            "global value. value=light_cone is also exact, and may be much less noisy."
+            "global value. value=auto may be much less noisy."
         )
-    if trainer.epoch:
+    if trainer.rollouts_used:
         lines.append(f"Resuming at epoch {trainer.epoch}.")
     print("\n".join(lines), flush=True)
 
 
 def conclude(summary: dict[str, Any], folder: Path, comparison: str) -> None:
     run = typed(folder)
+    if summary.get("range") and summary["epochs"]:
+        print(f"Influence was found to reach {summary['range']}.")
+    if "note" in summary:
+        print(f"note: {summary['note']}")
     print(
         f"\nReturn {summary['initial_return']:.6g} -> {summary['final_return']:.6g} after "
         f"{summary['epochs']:,} epochs ({summary['rollouts']:,} rollouts, "

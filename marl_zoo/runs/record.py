@@ -1,22 +1,20 @@
 """What a run measures as it goes: the learning curve, and the summary."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from marl_zoo.envs.base import Environment
+from marl_zoo.envs.base import Environment, steps
+from marl_zoo.envs.noise import Noise, Stream
 from marl_zoo.errors import require_count
+from marl_zoo.learning.credit import Auto
+from marl_zoo.learning.plan import episodes_within
+from marl_zoo.learning.rollouts import follow
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs.build import Config
-
-
-def episodes_within(env: Environment, budget: int, most: int) -> int:
-    """Many episodes on small graphs, whose returns are noisy; 16 on large ones, which average."""
-    graph = env.graph
-    work = (graph.agents + graph.edges.shape[1]) * env.horizon
-    return min(max(budget // work // 16, 1) * 16, most)
 
 
 def fresh_episodes(env: Environment, config: Config) -> int:
@@ -60,11 +58,18 @@ class Record:
         """Add the present epoch to the curve. Returns its scalars, and every cluster's return."""
         trainer, clusters = self._trainer, self._cluster_returns(self._curve_episodes)
         returns = [float(clusters.sum()), *clusters[self._tagged].tolist()]
-        self.saved["history"].append([trainer.epoch, self._rollouts(), *returns])
+        self.saved["history"].append([trainer.epoch, trainer.rollouts_used, *returns])
         scalars = dict(zip(self.saved["columns"][2:], returns, strict=True))
+        trainer.review(returns[0])
         if gradient is not None:
             square = float(torch.linalg.vector_norm(gradient.cpu(), dtype=torch.float64)) ** 2
-            scalars["gradient/norm"] = float(self._team.total(np.array([square]))[0]) ** 0.5
+            if trainer.policy.shared_index is None:
+                square = float(self._team.total(np.array([square]))[0])
+            scalars["gradient/norm"], scalars["search/delta"] = square**0.5, trainer.oracle.delta
+            if scale := trainer.learner.pace.scale:
+                scalars["search/scale"] = scale
+            if credit := trainer.learner.credit:
+                scalars["search/range"] = credit.hops()[0]
             scalars["optimizer/lr"] = float(trainer.optimizer.param_groups[0]["lr"])
         return scalars, clusters
 
@@ -76,17 +81,50 @@ class Record:
             "clusters": int(self._clusters.count),
             "parameters": trainer.policy.theta.numel(),
             "epochs": trainer.epoch,
-            "rollouts": self._rollouts(),
+            "rollouts": trainer.rollouts_used,
             "initial_return": self.saved["initial_return"],
             "final_return": self._global_return(),
             "evaluation_episodes": self._episodes,
             "train_seconds": self.saved["train_seconds"],
             "backend": trainer.backend,
             "exact_value": bool(trainer.value.exact),
+            "scale": trainer.learner.pace.scale,
+            "range": trainer.value.range() if isinstance(trainer.value, Auto) else None,
+            **self.saved.get("kept", {}),
         }
 
-    def _rollouts(self) -> int:
-        return self._trainer.epoch * self._trainer.directions * len(self._trainer.oracle.signs)
+    def settle(self) -> bool:
+        """At the end. Whether the best policy has taken the place of a clearly worse last one."""
+        if "kept" not in self.saved and (note := self._trainer.settle(self._episodes)):
+            self.saved["kept"] = {"kept_epoch": self._trainer.keeper.state["epoch"], "note": note}
+            return True
+        return False
+
+    def metrics_are_due(self) -> bool:
+        """They need torch, which is slow, so only about ten points of the curve have them."""
+        trainer, points = self._trainer, len(self.saved["history"]) - 1
+        has_any = type(trainer.env).step_metrics is not Environment.step_metrics
+        each = max(trainer.epochs // self.every // 10, 1)
+        return has_any and (points % each == 0 or trainer.epoch == trainer.epochs)
+
+    @torch.no_grad()
+    def metrics(self) -> dict[str, float]:
+        env, policy, totals = (
+            self._trainer.env,
+            self._trainer.policy,
+            defaultdict[str, float](float),
+        )
+        rows = (env.graph.agents + env.graph.edges.shape[1]) * env.horizon
+        episodes = range(int(np.clip(2**19 // rows, 1, self._curve_episodes)))
+        noise = Noise(
+            env.graph, self._trainer.seed, Stream.EVALUATION, 0, episodes, 1, policy.theta.device
+        )
+        for step in steps(env, follow(env, policy), noise):
+            for name, amount in env.step_metrics(step).items():
+                totals[name] += float(amount.cpu().sum(dtype=torch.float64)) / len(episodes)
+        return {
+            f"metrics/{name}": float(x) for name, x in env.episode_metrics(dict(totals)).items()
+        }
 
     def _global_return(self) -> float:
         return float(self._cluster_returns(self._episodes).sum())

@@ -12,33 +12,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from marl_zoo.errors import DivergedError, require_count, require_number
+from marl_zoo.errors import DivergedError, InputError, require_count, require_number
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs import checkpoints, progress
 from marl_zoo.runs.board import Board
 from marl_zoo.runs.build import Config, build_graph, build_trainer
 from marl_zoo.runs.comparison import compare
-from marl_zoo.runs.folder import RunFolder
+from marl_zoo.runs.folder import CHECKPOINT, RunFolder
+from marl_zoo.runs.loading import start_from
 from marl_zoo.runs.record import Record
 from marl_zoo.runs.world import World, join
 
 
-def train_run(config: Config | None, path: Path) -> None:
-    """Train in the folder, continuing its run if it has one. No config means the saved one."""
+def train_run(
+    config: Config | None, path: Path, changes: Config | None = None, epochs: int | None = None
+) -> None:
+    """Train in the folder, continuing its run if it has one. No config means the saved one.
+
+    Args:
+        changes: top-level settings for this start alone. epochs: a new length for the run.
+    """
     folder, resuming = RunFolder(path), config is None
-    with join(config) as world, ExitStack() as held:
-        settings = config or world.from_main(folder.config)
+    with join(config or changes) as world, ExitStack() as held:
+        settings = (config or world.from_main(folder.config)) | (changes or {})
         if settings["threads"] is not None:
             held.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(require_count("threads", settings["threads"], 1, 1024))
         graph = world.from_main(folder.graph if resuming else lambda: build_graph(settings))
         built = world.from_main(lambda: folder.with_inputs(settings)) if resuming else settings
-        job = _Job(build_trainer(built, graph), settings, folder, world)
+        trainer = build_trainer(built, graph)
+        if settings["env"].get("horizon", 0) is None and not trainer.env.saved_arguments():
+            settings["env"] = settings["env"] | {
+                "horizon": trainer.env.horizon
+            }  # The run keeps it.
+        if settings["init"] and not world.from_main((path / CHECKPOINT).exists):
+            theta = world.from_main(lambda: start_from(settings["init"], trainer.policy))
+            trainer.policy.load_theta(theta)
+        job = _Job(trainer, settings, folder, world)
         world.on_main(lambda: held.enter_context(folder.locked()))
         if not resuming:
-            world.on_main(lambda: folder.claim(settings, graph, job.trainer.env.saved_arguments()))
-        job.restore()
-        if job.trainer.epoch == job.trainer.epochs and (summary := world.from_main(folder.summary)):
+            world.on_main(lambda: folder.claim(settings, graph, trainer.env.saved_arguments()))
+        job.restore(epochs)
+        if trainer.epoch == trainer.epochs and (summary := world.from_main(folder.summary)):
             world.on_main(
                 lambda: progress.conclude(summary, path, "This run had already finished.\n")
             )
@@ -64,16 +79,28 @@ class _Job:
         self.split, self.record = world.adopt(trainer), Record(trainer, config)
         self.interval = require_number("checkpoint.seconds", config["checkpoint"]["seconds"])
         self.saved_epoch: int | None = None
+        self.saved_rollouts: int | None = None
         self.saved_at = time.monotonic()
         self.outputs: tuple[Board, progress.Progress] | None = None
 
-    def restore(self) -> None:
-        saved = self.world.on_main(self.folder.checkpoint)
+    def restore(self, epochs: int | None) -> None:
+        trainer, saved = self.trainer, self.world.on_main(self.folder.checkpoint)
         if record := self.world.from_main(lambda: saved and saved["record"]):
-            self.trainer.load_state_dict(
-                self.world.scatter(self.trainer, saved and saved["trainer"])
+            trainer.load_state_dict(self.world.scatter(trainer, saved and saved["trainer"]))
+            self.record.saved, self.saved_epoch = record, trainer.epoch
+            self.saved_rollouts, trainer.epochs = (
+                trainer.rollouts_used,
+                record.get("epochs", trainer.epochs),
             )
-            self.record.saved, self.saved_epoch = record, self.trainer.epoch
+        if epochs is not None and epochs != trainer.epochs:
+            if epochs < trainer.epochs:
+                raise InputError(
+                    f"--epochs can only lengthen a run, and this one has {trainer.epochs:,}."
+                )
+            self.record.saved["epochs"] = trainer.epochs = epochs
+            self.record.saved.pop("kept", None)
+            self.saved_rollouts = None
+            self.world.on_main(self.folder.reopen)
 
     def train(self) -> None:
         trainer, world, fresh = self.trainer, self.world, self.saved_epoch is None
@@ -81,32 +108,38 @@ class _Job:
             if fresh:
                 self.record.begin()
                 self._measure(None)
-                self._save()
+            self._save()
             while trainer.epoch < trainer.epochs:
-                started = time.perf_counter()
-                gradient = trainer.step()
-                self.record.saved["train_seconds"] += time.perf_counter() - started
-                if (
-                    trainer.epoch == 1
-                ):  # Only now has an optimiser any state that a save may refuse.
-                    checkpoints.storable(trainer.state_dict(), "trainer")
-                if self.outputs:
-                    self.outputs[1].advance()
-                if trainer.epoch % self.record.every == 0 or trainer.epoch == trainer.epochs:
-                    self._measure(gradient)
-                if trainer.epoch % world.confers_every == 0:
+                if self._advance() or trainer.epoch % world.confers_every == 0:
                     due = time.monotonic() - self.saved_at >= self.interval
                     stop, due = world.sum(np.array([len(received), due]))
                     if stop:
                         break
                     if due:
                         self._save()
+            if trainer.epoch == trainer.epochs and self.record.settle():
+                self.saved_rollouts = None
             self._save()
         if trainer.epoch < trainer.epochs:
             run = f"{progress.program('resume')} {progress.typed(self.folder.path)}"
             world.on_main(lambda: print(f"Stopped and saved at epoch {trainer.epoch}. Next: {run}"))
             sys.exit(128 + (received[0] if received else signal.SIGTERM))
         self._finish()
+
+    def _advance(self) -> bool:
+        """A piece of calibration, for which it returns True; or else an epoch."""
+        trainer, started = self.trainer, time.perf_counter()
+        gradient = None if trainer.prepare() else trainer.step()
+        self.record.saved["train_seconds"] += time.perf_counter() - started
+        if self.outputs:
+            self.outputs[1].follow(trainer)
+        if gradient is None:
+            return True
+        if trainer.epoch == 1:  # Only now has an optimiser any state that a save may refuse.
+            checkpoints.storable(trainer.state_dict(), "trainer")
+        if trainer.epoch % self.record.every == 0 or trainer.epoch == trainer.epochs:
+            self._measure(gradient)
+        return False
 
     @contextmanager
     def _reporting(self, fresh: bool) -> Iterator[None]:
@@ -115,7 +148,7 @@ class _Job:
             self.folder.note_failure(None)
             progress.announce(trainer, self.split)
             board = Board(self.folder.path, 0 if fresh else trainer.epoch + 1)
-            self.outputs = board, progress.Progress(trainer.epoch, trainer.epochs)
+            self.outputs = board, progress.Progress(trainer)
         try:
             yield
         finally:
@@ -124,15 +157,19 @@ class _Job:
 
     def _measure(self, gradient: Tensor | None) -> None:
         scalars, clusters = self.record.point(gradient)
+        if self.record.metrics_are_due():
+            self.world.gather(self.trainer)
+            scalars |= self.world.on_main(self.record.metrics) or {}
         if self.outputs:
             self.outputs[0].log(self.trainer.epoch, scalars, clusters)
             self.outputs[1].show(self.trainer.epoch, scalars["return/global"])
 
     def _save(self) -> None:
-        if self.saved_epoch != self.trainer.epoch:
+        if self.saved_rollouts != self.trainer.rollouts_used:
             state = self.world.gather(self.trainer)
             self.world.on_main(lambda: self.folder.save_checkpoint(state, self.record.saved))
             self.saved_epoch, self.saved_at = self.trainer.epoch, time.monotonic()
+            self.saved_rollouts = self.trainer.rollouts_used
 
     def _finish(self) -> None:
         trainer, summary = self.trainer, self.record.summary()

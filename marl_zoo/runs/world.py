@@ -114,7 +114,7 @@ class Ranks(World):
 
 @contextmanager
 def join(config: Config | None) -> Iterator[World]:
-    seconds = config["distributed"]["timeout_seconds"] if config else _DEFAULT_TIMEOUT
+    seconds = (config or {}).get("distributed", {}).get("timeout_seconds", _DEFAULT_TIMEOUT)
     timeout = timedelta(seconds=require_number("distributed.timeout_seconds", seconds, 1, 10**6))
     if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("WORLD_SIZE", "1") == "1":
         yield World()

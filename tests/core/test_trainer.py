@@ -102,7 +102,7 @@ def test_splitting_the_batch_leaves_the_gradient_alone(oracle, backend):
         trainer_for(mz.hundred(), oracle=oracle(), directions=150, backend=backend, memory_gb=limit)
         for limit in (None, 0.0006)
     )
-    assert split.estimator.at_once < 75 < 150 < whole.estimator.at_once
+    assert split.learner.estimator.at_once < 75 < 150 < whole.learner.estimator.at_once
     for epoch in range(2):
         torch.testing.assert_close(
             split.gradient(epoch), whole.gradient(epoch), atol=1e-4, rtol=1e-4

@@ -1,5 +1,6 @@
 """A distribution network with lead times, capacities and costs."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,14 +15,17 @@ from marl_zoo.envs.neighbours import Shipping, constant, shipping_slots, views
 from marl_zoo.envs.noise import Noise
 from marl_zoo.envs.slots import Slots
 from marl_zoo.envs.supply import planning
+from marl_zoo.envs.supply.columns import COLUMNS
 from marl_zoo.envs.supply.sites import FEATURES, SitePolicy, features
-from marl_zoo.errors import InputError, require_number
+from marl_zoo.errors import InputError, Note, require_count, require_number
 from marl_zoo.graphs import Graph
 from marl_zoo.graphs.graph import as_graph
+from marl_zoo.graphs.headings import squash
 from marl_zoo.graphs.sparse import ranges
 
 MAX_BOUND_VARIABLES = 40_000
 _SPAN = 2
+_SHORTEST, _LONGEST = 16, 1000  # Default horizons.
 
 
 class SupplyState(NamedTuple):
@@ -40,9 +44,11 @@ class Supply(Shipping):
     The numbers come from the graph's node and edge attributes.
 
     Args:
+        horizon: by default 16, or twice the longest route if that is more.
         observe: whose stocks a site sees: "self", "upstream" or "both".
     """
 
+    network_columns = COLUMNS
     _stock: Tensor
     _supply: Tensor
     _demand: Tensor
@@ -58,22 +64,22 @@ class Supply(Shipping):
         self,
         graph: nx.Graph | Graph,
         *,
-        horizon: int = 16,
+        horizon: int | None = None,
         gamma: float = 1.0,
         observe: str = "both",
     ) -> None:
         graph = as_graph(graph)
-        sizes, sites = views(graph, observe)
+        (sizes, sites), tables = views(graph, observe), planning.Tables.of(graph)
         super().__init__(
             graph,
             observations=Slots(sizes * FEATURES, about=np.repeat(sites, FEATURES)),
             actions=shipping_slots(graph),
-            horizon=horizon,
+            horizon=_horizon(graph, tables, horizon),
             gamma=gamma,
         )
         self._index(ranges(sites * FEATURES, np.full(len(sites), FEATURES)))
         self._observe = observe
-        tables = self._tables = planning.Tables.of(graph)
+        self._tables = tables
         if not (tables.demand + tables.demand_std).any():
             raise InputError(
                 "env=supply needs demand, and no site has any. Give a node table "
@@ -120,16 +126,21 @@ class Supply(Shipping):
         """The same sites and edges with other numbers. A policy's units stay as it learned them."""
         horizon = changes.get("horizon", self.horizon)
         demand_scale = require_number("--demand-scale", changes.get("demand_scale", 1), above=True)
-        network = self.graph.to_networkx()
-        for name, attributes in changes["nodes"].nodes(data=True) if "nodes" in changes else ():
-            network.nodes[self.graph.names[self.graph.index(name)]].update(attributes)
-        graph = Graph(network)
-        tables = graph.to_tables()
-        scaled = {name: demand_scale * graph.node_values(name) for name in ("demand", "demand_std")}
-        tables["node_columns"] = {**tables["node_columns"], **scaled}
-        changed = type(self)(
-            Graph.from_tables(tables), horizon=horizon, gamma=self.gamma, observe=self._observe
-        )
+        columns = {name: getattr(self._tables, name).copy() for name in COLUMNS.nodes}
+        for site, given in changes["nodes"].nodes(data=True) if "nodes" in changes else ():
+            i = self.graph.index(site)
+            for name in columns.keys() & given.keys():
+                columns[name][i] = given[name]
+        for name in ("demand", "demand_std"):
+            columns[name] *= demand_scale
+        others = {
+            k: x
+            for k, x in self.graph.node_columns.items()
+            if squash(k) not in map(squash, columns)
+        }
+        nodes = others | {name: column.tolist() for name, column in columns.items()}
+        graph = Graph.from_tables(self.graph.to_tables() | {"node_columns": nodes})
+        changed = type(self)(graph, horizon=horizon, gamma=self.gamma, observe=self._observe)
         changed.register_constants(_scale=self._scale.cpu())
         return changed
 
@@ -206,6 +217,21 @@ class Supply(Shipping):
         known = torch.cat(demands, 2).double().cpu().numpy()
         returns = planning.clairvoyant(self.graph, self._tables, known, self.gamma)
         return name, "HiGHS could not solve it." if np.isnan(returns).any() else returns
+
+
+def _horizon(graph: Graph, tables: planning.Tables, given: int | None) -> int:
+    """Goods sent in the first half of an episode must have time to arrive."""
+    route = planning.longest_route(graph, tables)
+    horizon = int(np.clip(2 * route, _SHORTEST, _LONGEST)) if given is None else given
+    if 1.25 * route > require_count("horizon", horizon):
+        warnings.warn(
+            f"Goods take up to {route:,.0f} steps from supply to demand, and an episode has "
+            f"{horizon:,}. Shipping then hardly pays, and results look better than they are. Use a "
+            f"horizon of at least {2 * route:,.0f}.",
+            Note,
+            stacklevel=3,
+        )
+    return horizon
 
 
 def _scales(graph: Graph, tables: planning.Tables) -> np.ndarray:

@@ -63,6 +63,27 @@ def downstream_demand(
     return need, share * need[receiver]
 
 
+def longest_route(graph: Graph, tables: Tables) -> float:
+    """The most steps that goods take from supply to demand, along the edges that carry any."""
+    carried = downstream_demand(graph, tables, tables.demand + tables.demand_std)[1] > 0
+    (sender, receiver), lead_time = graph.edges[:, carried], tables.lead_time[carried]
+    # Those edges form no cycle, so each site is done once all its suppliers are.
+    arrival = np.where((tables.supply > 0) | (tables.stock > 0), 0, -np.inf).tolist()
+    suppliers = np.bincount(receiver, minlength=graph.agents).tolist()
+    first = np.searchsorted(sender, np.arange(graph.agents + 1)).tolist()
+    ready = [site for site, count in enumerate(suppliers) if not count]
+    receivers, times = receiver.tolist(), lead_time.tolist()
+    for site in ready:
+        for e in range(first[site], first[site + 1]):
+            to = receivers[e]
+            arrival[to], suppliers[to] = (
+                max(arrival[to], arrival[site] + times[e]),
+                suppliers[to] - 1,
+            )
+            ready += [] if suppliers[to] else [to]
+    return max(0.0, *arrival)
+
+
 def variables(graph: Graph, horizon: int) -> int:
     return horizon * (graph.edges.shape[1] + 3 * graph.agents)
 

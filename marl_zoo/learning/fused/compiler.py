@@ -68,7 +68,7 @@ def discounts(env: Environment) -> np.ndarray:
 
 
 def _act(policy: Policy, recorder: Recorder, observation: Tensor) -> Tensor:
-    theta = policy.theta.detach()[:, None].clone()
+    theta = policy.agent_parameters().detach()[:, None].clone()
     recorder.shadows.label(theta, "theta", np.arange(len(theta), dtype=np.int32))
     with recorder.recording():
         return policy(observation, theta)
@@ -92,7 +92,9 @@ def _repeatably(trace: Callable[[], T], policy: Policy, *others: Environment) ->
 def _verify(env: Environment, policy: Policy, machine: Machine, stream: Stream) -> None:
     """The reset and a few steps, each from torch's state, so that rounding cannot pile up."""
     noise = Noise(env.graph, 0, stream, 0, range(_EPISODES))
-    theta = policy.theta[:, None] + 0.1 * Noise(env.graph, 0, Stream.SETUP).normal(policy.layout)
+    theta = policy.agent_parameters()[:, None] + 0.1 * Noise(env.graph, 0, Stream.SETUP).normal(
+        policy.layout
+    )
     machine.aim(theta[:, 0].numpy(), [0.0])
     layout, live = machine.plan.program.layout, machine.plan.states
     lanes = np.arange(LANES) % _EPISODES

@@ -34,11 +34,13 @@ class _OnKernels(Rollouts):
     def is_stale(self) -> bool:
         return self._watch.change() is not None or self.policy.theta.dtype != torch.float32
 
-    def draw(self, noise: Noise) -> np.ndarray:
+    def draw(self, noise: Noise, stretch: Tensor | None = None) -> np.ndarray:
         """[block, parameter, lane]"""
         u = self._buffer("directions", padded(noise.batch) // LANES, self.layout.size, LANES)
         first, by_row = noise.samples.start, u.transpose(1, 0, 2)
         random.draw(noise.key(-1), self.team.agents, self.layout.start, first, True, by_row)
+        if stretch is not None:
+            u *= stretch.float().numpy()[self.layout.agent_of, None]
         return u
 
     def project(self, weights: Tensor, u: np.ndarray) -> Tensor:
@@ -74,7 +76,9 @@ class FusedRollouts(_OnKernels):
 
     def join(self, team: Team, theta: nn.Parameter) -> Rollouts:
         """Play only this team's agents, whose parameters are `theta`."""
-        self.team, self.theta = team, theta
+        self.team, self.theta, self.is_alone = team, theta, False
+        if self.source is not None:
+            self.source = self.source[self._own_parameters()]
         self.layout = Slots(self.policy.layout.sizes[team.agents])
         self._machines.clear()
         return self
@@ -85,7 +89,7 @@ class FusedRollouts(_OnKernels):
         machine = self._machine(self._plans[noise.training], 0 if u is None else len(offsets))
         shape = self.env.horizon if timed else 1, len(self.team.agents), len(offsets)
         rewards = self._buffer("rewards", *shape, padded(len(noise.samples)) // LANES, LANES)
-        machine.aim(self.theta.detach().numpy(), offsets)
+        machine.aim(self.agent_parameters().numpy(), offsets)
         machine.run(u, noise.root, noise.samples.start, rewards)
         used = rewards.reshape(*shape, -1)[..., : len(noise.samples)]
         return torch.from_numpy(used.reshape(*shape[:2], -1))
@@ -126,7 +130,7 @@ class PolicyKernelRollouts(_OnKernels):
         if copies not in self._machines:
             self._machines[copies] = Machine(self._plan, self.team, copies, np.ones(1))
         machine, unused = self._machines[copies], buffer(1, 1, 1, LANES)
-        machine.aim(self.theta.detach().numpy(), offsets)
+        machine.aim(self.agent_parameters().numpy(), offsets)
         seen = self._buffer("observations", self.env.observations.size, copies, len(u) * LANES)
 
         def rule(state: State) -> Tensor:

@@ -1,0 +1,5 @@
+# policy=linear; or policy=rbf, if one of the last two keys is given.
+_target_: marl_zoo.Linear
+shared: false
+centres: null
+damp_hubs: null

@@ -1,0 +1,159 @@
+"""`value=auto`: credit that reaches as far as influence is measured to."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from marl_zoo.envs.slots import Slots
+from marl_zoo.graphs.clusters import Clusters
+from marl_zoo.graphs.shells import RADII, shells
+from marl_zoo.graphs.sparse import RowSums
+from marl_zoo.learning.team import Team
+from marl_zoo.learning.values import Reach
+
+SMALL_REACH = 16
+_MEMORY = 0.92  # For each measurement.
+_ERRORS = 3  # Standard errors by which a shell's signal must stand out.
+_FULL = 0.15  # The excess of signal over noise from which a shell counts in full.
+_CHEAP = 0.25  # A shell that adds less than this share of the noise is kept without evidence.
+
+
+class Auto(Reach):
+    """The local value, less the distant rewards in which an agent's perturbations leave no trace.
+
+    An agent with a reach set of at most 16 gets all of it. Others get their neighbours' returns,
+    and those of each shell further out for as long as that shell's own gradient estimates add up
+    over the epochs to more than noise would.
+    """
+
+    @cached_property
+    def clusters(self) -> Clusters:  # type: ignore[override]
+        return Clusters(self.env.graph.agents, self._edges)
+
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        return self._influence_edges
+
+    def join(self, team: Team) -> None:
+        super().join(team)
+        agents, self._team = self.env.graph.agents, team
+        far = self.clusters.reach_sizes() > SMALL_REACH
+        self.measures = bool((far & (self.env.actions.sizes > 0)).any())
+        self.exact = self.exact and not self.measures
+        self.state: dict[str, Any] = {}
+        if not self.measures:
+            return
+        listed = shells(self._edges, agents, team.agents)
+        wanted = np.flatnonzero(
+            np.bincount(np.concatenate([team.agents, *(s.indices for s in listed)]), None, agents)
+        )
+        self._fetch, place = team.fetch(wanted), np.searchsorted(wanted, np.arange(agents))
+        self._shells = [RowSums(shell.indptr, place[shell.indices]) for shell in listed]
+        # Hubs face other odds than the rest, so weights go by a class of degree. Class 0 is exact.
+        degree = np.bincount(
+            np.unique(self._edges[0] * agents + self._edges[1]) // agents, None, agents
+        )
+        classes = far * np.log2(degree + 4).astype(int) // 2
+        self._class, self._classes = classes[team.agents], int(classes.max()) + 1
+        self.forget()
+
+    def forget(self) -> None:
+        if self.measures:
+            # [shell, class]. The last shell is all the rest of the reach set.
+            evidence = torch.zeros(len(self._shells) + 1, self._classes, dtype=torch.float64)
+            self.state = {"evidence": evidence, "noise": evidence + 1}
+
+    def __call__(self, rewards: Tensor) -> Tensor:
+        if not self.measures:
+            return super().__call__(rewards)
+        returns, weights = rewards[0].cpu().numpy(), self._weights()
+        rest = weights[-1, self._class, None].astype(returns.dtype)
+        values = returns.copy()
+        if weights[-1, 1:].any() or not self._all_far:
+            values += rest * (super().__call__(rewards).cpu().numpy() - returns)
+        rows, part = self._fetch(returns), np.empty_like(values)
+        for sums, weight in zip(self._shells, weights[:-1] - weights[-1], strict=True):
+            if weight.any():
+                sums(rows, part)
+                part *= weight.astype(returns.dtype)[self._class, None]
+                values += part
+        return torch.from_numpy(values).to(rewards.device)
+
+    @cached_property
+    def _all_far(self) -> bool:
+        small = self.clusters.reach_sizes() <= SMALL_REACH
+        return not (small & (self.env.actions.sizes > 0)).any()
+
+    def _weights(self) -> np.ndarray:
+        """[shell, class], falling with distance from 1 for the neighbours."""
+        weights = np.maximum.accumulate(self.state["evidence"].numpy()[::-1])[::-1].copy()
+        weights[0], weights[:, 0] = 1, 1
+        for shell, noise in enumerate(self.state["noise"].numpy()[1:], 1):
+            weights[shell] = np.where(noise < _CHEAP, weights[shell - 1], weights[shell])
+        return weights
+
+    def hops(self) -> tuple[int, bool]:
+        """How far influence has been found to reach, and whether it goes beyond the shells."""
+        found = np.flatnonzero((self.state["evidence"].numpy()[:, 1:] >= 0.5).any(1))
+        last, listed = found.max(initial=0), len(self._shells)
+        return RADII[min(last, listed - 1)], bool(last == listed)
+
+    def range(self) -> str:
+        """That, in words."""
+        if not self.measures:
+            return f"at most {SMALL_REACH} agents, who all count: this is the local value"
+        hops, beyond = self.hops()
+        return f"{'more than ' * beyond}{hops} hop{'s' * (hops > 1)}"
+
+    def measure(
+        self, changes: np.ndarray, project: Callable[[Tensor], Tensor], layout: Slots
+    ) -> None:
+        """Weigh the evidence in changes[agent, direction] of the returns.
+
+        `project` turns differences into an estimate [parameter]. If a shell does not depend on an
+        agent, its estimates are independent, and the square of their sum is the sum of squares.
+        """
+        state = self.state
+        rows, sizes = self._fetch(changes), layout.sizes
+        parts = [sums(rows, np.empty_like(changes)) for sums in self._shells]
+        whole = super().__call__(torch.from_numpy(changes).double()[None]).numpy()
+        parts.append((whole - sum(parts, changes)).astype(changes.dtype))
+        inner, totals = _squares(changes) + _squares(parts[0]), []
+        sums, squares = (state.setdefault(key, {}) for key in ("by_parameter", "by_agent"))
+        for shell, part in enumerate(parts[1:], 1):
+            size = _squares(part)
+            size[size < 1e-10 * inner] = 0  # What rounding leaves of an empty shell.
+            part *= (np.where(size > 0, size, np.inf) ** -0.5).astype(part.dtype)[:, None]
+            estimate = project(torch.from_numpy(part)).cpu()
+            sums[shell] = estimate.add(sums.get(shell, 0), alpha=_MEMORY)
+            squares[shell] = _lengths(estimate, layout).add(squares.get(shell, 0), alpha=_MEMORY**2)
+            inner, chance = inner + size, squares[shell].numpy()
+            felt = (inner > 0) & (sizes > 0)
+            by_agent = (
+                _lengths(sums[shell], layout).numpy(),
+                chance,
+                2 * chance**2 / np.maximum(sizes, 1),
+                felt * size / np.where(felt, inner, 1),
+                felt,
+            )
+            totals.append([np.bincount(self._class, x, self._classes) for x in by_agent])
+        seen, chance, variance, noise, felt = self._team.total(np.array(totals)).transpose(1, 0, 2)
+        excess = (seen - chance - _ERRORS * np.sqrt(variance)) / np.where(chance > 0, chance, 1)
+        state["evidence"][1:] = torch.from_numpy(np.clip(excess / _FULL, 0, 1))
+        share = torch.from_numpy(
+            np.where(felt > 0, noise / np.maximum(felt, 1), state["noise"][1:].numpy())
+        )
+        state["noise"][1:] = state["noise"][1:].lerp(share, 0.3)
+
+
+def _squares(x: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", x, x, dtype=np.float64)
+
+
+def _lengths(x: Tensor, layout: Slots) -> Tensor:
+    """[agent]: the squared length of each agent's part of x[parameter]."""
+    return torch.from_numpy(np.bincount(layout.agent_of, x.square().numpy(), len(layout.sizes)))
