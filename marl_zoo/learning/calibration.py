@@ -11,13 +11,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from marl_zoo.errors import DivergedError
 from marl_zoo.learning.learner import Learner
 
-_FIRST_RUNGS, _MOST_RUNGS, _MOST_ENTRANTS = (-3, -2, -1), 22, 8
+_FIRST_RUNGS, _MOST_RUNGS, _MOST_ENTRANTS = (-3, -2, -1), 22, 10
 _AGAIN_AT = (0.15, 0.4)  # Shares of the run.
 _LEVEL = 0.03  # Of the gain so far. Scales that are closer than this count as level.
+_BOLDER = 0.3  # Of a rung. A long run has time to lose the noise of a larger step.
+_ERRORS = 3  # Standard errors of a paired difference.
 _DRAWS = 2**40  # No epoch of training uses these directions.
 # A simulator may refuse actions that are far too large.
 _REFUSALS = (ArithmeticError, AssertionError, IndexError, RuntimeError, ValueError)
@@ -28,8 +31,14 @@ class Calibration:
 
     def __init__(self, learner: Learner, episodes: int) -> None:
         self._learner, self._episodes = learner, episodes
-        # The gains are [agent] and the scores are global returns, both by rung.
-        self.state: dict[str, Any] = {"races": 0, "by_agent": {}, "scores": {}, "rung": None}
+        # The gains are [agent] and the scores are global returns [episode], both by rung.
+        self.state: dict[str, Any] = {
+            "races": 0,
+            "by_agent": {},
+            "scores": {},
+            "rung": None,
+            "entrants": 0,
+        }
 
     def is_due(self, epoch: int, epochs: int) -> bool:
         races = self.state["races"]
@@ -93,41 +102,78 @@ class Calibration:
         state, scores, middle = self.state, self.state["scores"], self.state["rung"]
         if "start" not in state:
             state["start"] = self._score()
-        elif middle not in scores:
-            scores[middle] = self._trial(middle)
+            return
+        best = self._leader() if scores else middle
+        beside = [k for k in (best, best - 1, best + 1) if k not in scores]
+        if beside and state["entrants"] < _MOST_ENTRANTS:
+            scores[beside[0]] = self._trial(beside[0])
         elif (stretch := state["by_agent"].pop("stretch", None)) is not None:
             # Agents seemed to want very different scales. That has to prove itself.
             self._learner.stretch = stretch
-            score = self._trial(middle)
-            if (
-                score > scores[middle] + _LEVEL * abs(scores[middle] - state["start"])
-                or scores[middle] == -math.inf < score
-            ):
-                scores[middle] = score
+            if self._beats(score := self._trial(middle), scores[best], 3 * _LEVEL):
+                state["scores"] = {middle: score}
             else:
                 self._learner.stretch = None
         else:
-            top = max(scores.values())
-            gain = top - state["start"]
-            # Among level ones the smallest is safest. If none gains, it may not move at all.
-            level = [k for k in scores if scores[k] >= top - _LEVEL * max(gain, 0)]
-            best = min(level) if gain > 0 or top == -math.inf else max(level)
-            beside = [k for k in (best - 1, best + 1) if k not in scores]
-            if beside and len(scores) < _MOST_ENTRANTS:
-                scores[beside[0]] = self._trial(beside[0])
-            else:
-                self._settle(best)
+            self._try_width(best, scores[best])
+            self._settle(best + self._between(best))
+
+    def _between(self, best: int) -> float:
+        """How far from the best rung to go: to the top of a parabola, and a little on."""
+        low, top, high = (
+            float(self.state["scores"].get(best + k, torch.tensor(math.nan)).mean())
+            for k in (-1, 0, 1)
+        )
+        if (
+            not top >= max(low, high)
+            or not math.isfinite(curve := 2 * top - low - high)
+            or not curve
+        ):
+            return 0
+        return min((high - low) / (2 * curve) + _BOLDER, 0.5)
+
+    def _try_width(self, rung: float, score: Tensor) -> None:
+        """Too narrow a credit does more harm than too wide a one, so wide wins a tie."""
+        if (credit := self._learner.credit) and credit.can_widen():
+            credit.state["wide"] = was_narrow = not credit.state["wide"]
+            other, credit = self._trial(rung), self._learner.credit
+            wide, narrow = (other, score) if was_narrow else (score, other)
+            wins = not self._beats(narrow, wide, _LEVEL / 2)
+            credit.state["wide"] = wins and (
+                not self.state["races"] or not was_narrow or self._beats(wide, narrow, _LEVEL / 2)
+            )
+
+    def _leader(self) -> int:
+        """Among level entrants the smallest is safest. If none gains, the probe has the say."""
+        scores, start = self.state["scores"], self.state["start"]
+        top = max(scores.values(), key=Tensor.mean)
+        if self._beats(top, start, 0):
+            return min(
+                k
+                for k, x in scores.items()
+                if x.mean() >= top.mean() - _LEVEL / 3 * (top - start).mean()
+            )
+        harmless = [k for k, x in scores.items() if not self._beats(start, x, 0)]
+        return min(max(harmless), self.state["rung"] + 1) if harmless else min(scores)
 
     def _race_again(self) -> None:
+        """A short race favours a small step whatever the long run wants, so only delta is lowered."""
         scores, rung = self.state["scores"], self.state["rung"]
-        if rung not in scores or rung - 1 not in scores:
-            entrant = rung - (rung in scores)
-            scores[entrant] = self._trial(entrant)
+        if waiting := [k for k in (rung, rung - 1, rung + 1) if k not in scores]:
+            scores[waiting[0]] = self._trial(waiting[0], max(waiting[0], rung))
             return
-        gain = max(scores[rung - 1] - self.state["start"], 0)
-        self._settle(rung - (scores[rung - 1] > scores[rung] + _LEVEL / 2 * gain))
+        best = max(scores, key=lambda k: scores[k].mean())
+        self._try_width(rung, scores[rung])
+        self._settle(best if self._beats(scores[best], scores[rung], _LEVEL / 2) else rung)
 
-    def _settle(self, rung: int) -> None:
+    def _beats(self, score: Tensor, other: Tensor, share: float) -> bool:
+        """Beyond chance, and by this share of what it has gained since the start."""
+        if not (score - other).isfinite().all():
+            return bool(score.isfinite().all())
+        lead, gain = score - other, (score - self.state["start"]).mean().abs()
+        return bool(lead.mean() > max(_ERRORS * lead.std() / len(lead) ** 0.5, share * gain))
+
+    def _settle(self, rung: float) -> None:
         self.state.update(rung=rung, scores={}, races=self.state["races"] + 1)
         self._learner.pace.scale = 3.0**rung
 
@@ -135,26 +181,31 @@ class Calibration:
         self.state["rung"] -= 1
         self._learner.pace.scale = 3.0 ** self.state["rung"]
 
-    def _trial(self, rung: int) -> float:
-        """The return after a short run of its own at this scale, which is then undone."""
+    def _trial(self, rung: float, step_rung: float | None = None) -> Tensor:
+        """Returns [episode] after a short run of its own at this scale, which is then undone."""
         learner, before = self._learner, self._learner.state_dict()
+        self.state["entrants"] += 1
         first = _DRAWS + 100 * self.state["races"] + 1
 
-        def run() -> float:
+        def run() -> Tensor:
             for epoch in range(self._length):
-                learner.pace.set(epoch, self._length, 3.0**rung)
+                learner.pace.set(
+                    epoch,
+                    self._length,
+                    (3.0**rung, 3.0 ** (rung if step_rung is None else step_rung)),
+                )
                 self._spent += learner.directions * len(learner.estimator.oracle.signs)
                 learner.update(first + epoch, not self.state["races"] and epoch < 8, True)
             return self._score()
 
         try:
-            return self._unless_refused(run, -math.inf)
+            return self._unless_refused(run, torch.full_like(self.state["start"], -math.inf))
         finally:
             learner.load_state_dict(before)
 
-    def _score(self) -> float:
+    def _score(self) -> Tensor:
         self._spent += self._episodes
-        return float(self._learner.global_returns(self._episodes, series=1).mean())
+        return torch.from_numpy(self._learner.global_returns(self._episodes, series=1))
 
     def _unless_refused(self, attempt: Callable[[], Any], otherwise: Any) -> Any:
         # Only divergence is raised on all ranks at once.

@@ -19,7 +19,7 @@ SMALL_REACH = 16
 _MEMORY = 0.92  # For each measurement.
 _ERRORS = 3  # Standard errors by which a shell's signal must stand out.
 _FULL = 0.15  # The excess of signal over noise from which a shell counts in full.
-_CHEAP = 0.25  # A shell that adds less than this share of the noise is kept without evidence.
+_NEAR = 100  # Calibration tries counting this many nearest agents without evidence.
 
 
 class Auto(Reach):
@@ -41,7 +41,9 @@ class Auto(Reach):
     def join(self, team: Team) -> None:
         super().join(team)
         agents, self._team = self.env.graph.agents, team
-        far = self.clusters.reach_sizes() > SMALL_REACH
+        reach = self.clusters.reach_sizes()
+        far = reach > SMALL_REACH
+        self._all_far = bool(far[self.env.actions.sizes > 0].all())
         self.measures = bool((far & (self.env.actions.sizes > 0)).any())
         self.exact = self.exact and not self.measures
         self.state: dict[str, Any] = {}
@@ -59,13 +61,25 @@ class Auto(Reach):
         )
         classes = far * np.log2(degree + 4).astype(int) // 2
         self._class, self._classes = classes[team.agents], int(classes.max()) + 1
+        within = [*np.cumsum([np.diff(s.indptr) for s in listed], 0), reach[team.agents]]
+        acts = self.env.actions.sizes[team.agents] > 0
+        *sizes, count = team.total(
+            np.array([np.bincount(self._class, x * acts, self._classes) for x in (*within, 1)])
+        )
+        self._near = (np.array(sizes) <= _NEAR * count) & (count > 0)
         self.forget()
 
     def forget(self) -> None:
         if self.measures:
             # [shell, class]. The last shell is all the rest of the reach set.
-            evidence = torch.zeros(len(self._shells) + 1, self._classes, dtype=torch.float64)
-            self.state = {"evidence": evidence, "noise": evidence + 1}
+            self.state = {
+                "evidence": torch.zeros(self._near.shape, dtype=torch.float64),
+                "wide": False,
+            }
+
+    def can_widen(self) -> bool:
+        """Whether `state["wide"]`, which counts near shells without evidence, makes a difference."""
+        return bool((self._near[1:, 1:] & (self._narrow()[1:, 1:] < 1)).any())
 
     def __call__(self, rewards: Tensor) -> Tensor:
         if not self.measures:
@@ -83,22 +97,18 @@ class Auto(Reach):
                 values += part
         return torch.from_numpy(values).to(rewards.device)
 
-    @cached_property
-    def _all_far(self) -> bool:
-        small = self.clusters.reach_sizes() <= SMALL_REACH
-        return not (small & (self.env.actions.sizes > 0)).any()
+    def _narrow(self) -> np.ndarray:
+        """Weights [shell, class], falling with distance from 1 for the neighbours."""
+        weights = self.state["evidence"].numpy().copy()
+        weights[0], weights[:, 0] = 1, 1
+        return np.maximum.accumulate(weights[::-1])[::-1]
 
     def _weights(self) -> np.ndarray:
-        """[shell, class], falling with distance from 1 for the neighbours."""
-        weights = np.maximum.accumulate(self.state["evidence"].numpy()[::-1])[::-1].copy()
-        weights[0], weights[:, 0] = 1, 1
-        for shell, noise in enumerate(self.state["noise"].numpy()[1:], 1):
-            weights[shell] = np.where(noise < _CHEAP, weights[shell - 1], weights[shell])
-        return weights
+        return np.maximum(self._narrow(), self._near * self.state["wide"])
 
     def hops(self) -> tuple[int, bool]:
         """How far influence has been found to reach, and whether it goes beyond the shells."""
-        found = np.flatnonzero((self.state["evidence"].numpy()[:, 1:] >= 0.5).any(1))
+        found = np.flatnonzero((self._weights()[:, 1:] >= 0.5).any(1))
         last, listed = found.max(initial=0), len(self._shells)
         return RADII[min(last, listed - 1)], bool(last == listed)
 
@@ -118,7 +128,7 @@ class Auto(Reach):
         agent, its estimates are independent, and the square of their sum is the sum of squares.
         """
         state = self.state
-        rows, sizes = self._fetch(changes), layout.sizes
+        rows, sizes = self._fetch(changes), np.maximum(layout.sizes, 1)
         parts = [sums(rows, np.empty_like(changes)) for sums in self._shells]
         whole = super().__call__(torch.from_numpy(changes).double()[None]).numpy()
         parts.append((whole - sum(parts, changes)).astype(changes.dtype))
@@ -132,22 +142,13 @@ class Auto(Reach):
             sums[shell] = estimate.add(sums.get(shell, 0), alpha=_MEMORY)
             squares[shell] = _lengths(estimate, layout).add(squares.get(shell, 0), alpha=_MEMORY**2)
             inner, chance = inner + size, squares[shell].numpy()
-            felt = (inner > 0) & (sizes > 0)
-            by_agent = (
-                _lengths(sums[shell], layout).numpy(),
-                chance,
-                2 * chance**2 / np.maximum(sizes, 1),
-                felt * size / np.where(felt, inner, 1),
-                felt,
-            )
+            by_agent = _lengths(sums[shell], layout).numpy(), chance, 2 * chance**2 / sizes
             totals.append([np.bincount(self._class, x, self._classes) for x in by_agent])
-        seen, chance, variance, noise, felt = self._team.total(np.array(totals)).transpose(1, 0, 2)
-        excess = (seen - chance - _ERRORS * np.sqrt(variance)) / np.where(chance > 0, chance, 1)
-        state["evidence"][1:] = torch.from_numpy(np.clip(excess / _FULL, 0, 1))
-        share = torch.from_numpy(
-            np.where(felt > 0, noise / np.maximum(felt, 1), state["noise"][1:].numpy())
+        seen, chance, variance = self._team.total(np.array(totals)).transpose(1, 0, 2)
+        excess, error = (
+            x / np.where(chance > 0, chance, np.inf) for x in (seen - chance, variance**0.5)
         )
-        state["noise"][1:] = state["noise"][1:].lerp(share, 0.3)
+        state["evidence"][1:] = torch.from_numpy(np.clip((excess - _ERRORS * error) / _FULL, 0, 1))
 
 
 def _squares(x: np.ndarray) -> np.ndarray:

@@ -1,7 +1,10 @@
 """Keeping the best policy seen, so that a run never silently hands back a worse one."""
 
 import math
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from marl_zoo.errors import DivergedError
 from marl_zoo.learning.learner import Learner
@@ -19,32 +22,31 @@ class Keeper:
         """The present parameters, with their return on the evaluation episodes."""
         self.state.setdefault("first", score)
         if score > self.state.get("score", -math.inf):
-            theta = self._learner.estimator.rollouts.theta.detach().clone()
-            self.state.update(epoch=epoch, score=score, theta=theta)
+            self.state.update(epoch=epoch, score=score, **self._present())
 
-    def follow(self) -> None:
-        """The best parameters are the present ones, which have just been put in other units."""
-        if "theta" in self.state:
-            self.state["theta"] = self._learner.estimator.rollouts.theta.detach().clone()
+    def restore(self, state: dict[str, Any] | None = None) -> None:
+        state, rollouts = state or self.state, self._learner.estimator.rollouts
+        rollouts.theta.data.copy_(state["theta"])
+        rollouts.policy.input_scaling.load_state_dict(state["scaling"])
 
-    def restore(self) -> None:
-        self._learner.estimator.rollouts.theta.data.copy_(self.state["theta"])
+    def _present(self) -> dict[str, Any]:
+        rollouts = self._learner.estimator.rollouts
+        scaling = dict(rollouts.policy.input_scaling.state_dict())
+        return {"theta": rollouts.theta.detach().clone(), "scaling": scaling}
 
-    def settle(self, epoch: int, episodes: int) -> tuple[float, float] | None:
+    def settle(self, epoch: int, returns: Callable[[], np.ndarray]) -> tuple[float, float] | None:
         """If the present parameters are clearly worse, puts the best back; gives both returns."""
         if self.state.get("epoch", epoch) == epoch:
             return None
-        theta = self._learner.estimator.rollouts.theta
-        present = theta.detach().clone()
-        last = self._learner.global_returns(max(episodes, 2))
+        present, last = self._present(), returns()
         self.restore()
         try:
-            best = self._learner.global_returns(max(episodes, 2))
+            best = returns()
         except DivergedError:
             best = last
         lead, gained = best - last, self.state["score"] - self.state["first"]
         doubt = _ERRORS * lead.std(ddof=1) / len(lead) ** 0.5
         if lead.mean() > max(doubt, _SHARE * gained, 1e-6 * abs(best.mean())):
             return float(last.mean()), float(best.mean())
-        theta.data.copy_(present)
+        self.restore(present)
         return None

@@ -48,9 +48,10 @@ class Pace:
         self._taken_over |= "initial_lr" in group or bool(group["lr"] != self._written)
         return not self._taken_over
 
-    def set(self, epoch: int, epochs: int, scale: float | None = None) -> None:
-        """For this epoch of a run; a trial brings its own scale."""
-        scale, factor = scale or self.scale, self._shape(min(epoch / max(epochs, 1), 1))
+    def set(self, epoch: int, epochs: int, trial: tuple[float, float] | None = None) -> None:
+        """For this epoch of a run; a trial brings its own scales, of delta and of the step."""
+        scale, step = trial or (self.scale, self.scale)
+        factor = self._shape(min(epoch / max(epochs, 1), 1))
         if epoch >= epochs and not factor and self.rate_is_ours():
             warnings.warn(
                 f"All {epochs:,} epochs are done, so the schedule has brought the learning rate to "
@@ -61,7 +62,7 @@ class Pace:
         if scale and not self.oracle.is_given:
             self.oracle.propose(scale * max(max(factor, 0) ** 0.5, _LEAST_DELTA))
         if self.rate_is_ours():
-            rate = scale * _STEP if scale else self._rate
+            rate = step * _STEP if step else self._rate
             self._written = rate * factor
             self._optimizer.param_groups[0].update(
                 lr=self._written, scheduled_lr=self._written, full_lr=rate

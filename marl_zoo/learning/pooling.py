@@ -10,6 +10,7 @@ from marl_zoo.learning.team import Team
 from marl_zoo.policies.base import Policy, labels
 
 _PATIENCE = 30  # Epochs over which a weak signal can add up against its noise.
+_LEAST = 0.1  # Alike agents that must come to differ need some noise to start from.
 _MEMORY = np.array([0.9, 0.9, 0.9, 0.9, 0.95, 0.95])[:, None]
 
 
@@ -56,7 +57,7 @@ class Pooling:
             np.bincount(self._group, x * (n > 1), self._groups) for x in new
         ]
         signal = _PATIENCE * np.maximum(_ratio(sums[:2], sums[2:4]) - 1, 0)
-        of_mean, of_rest = signal / (signal + 1)
+        of_mean, of_rest = np.maximum(signal / (signal + 1), _LEAST)
         of_mean = np.maximum(of_mean, of_rest) * np.maximum(_ratio(sums[5], sums[4]), 1) ** 0.5
         own = np.where(n > 1, of_rest[self._group], 1)
         shared = np.where(n > 1, (of_mean[self._group] - own) * total / n, 0)

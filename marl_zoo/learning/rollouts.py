@@ -71,6 +71,15 @@ class Rollouts:
         whole = len(self.theta) == len(theta)
         self.theta.data.copy_(theta.detach() if whole else theta.detach()[self._own_parameters()])
 
+    def publish(self) -> None:
+        """Bring the policy's whole vector up to date, on every rank."""
+        if self.team.size > 1 and self.source is None:
+            whole = torch.zeros_like(self.policy.theta.data)
+            whole[self._own_parameters()] = self.theta.detach()
+            self.policy.load_theta(torch.from_numpy(self.team.total(whole.numpy())))
+        else:
+            self.policy.load_theta(self.theta.detach())
+
     def _own_parameters(self) -> Tensor:
         return torch.from_numpy(np.isin(self.policy.layout.agent_of, self.team.agents))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,7 @@ from marl_zoo.learning.values import Value
 from marl_zoo.policies.base import Policy
 
 _MEASURES_EVERY = 6
+_LOOKS_AT = (0.05, 0.15, 0.4)  # Shares of the run.
 _MOST_SETBACKS = 3
 
 
@@ -123,16 +125,16 @@ class Trainer:
         while self.prepare():
             pass
         pace, measuring = self.learner.pace, self.epoch < 8 or self.epoch % _MEASURES_EVERY == 0
-        with self._working():
-            while True:
-                pace.set(self.epoch, self.epochs)
-                self.rollouts_used += self.directions * len(self.oracle.signs)
-                try:
+        while True:
+            try:
+                with self._working():
+                    pace.set(self.epoch, self.epochs)
+                    self.rollouts_used += self.directions * len(self.oracle.signs)
                     gradient = self.learner.update(self.epoch, measuring, pace.scale is not None)
-                    break
-                except DivergedError:
-                    if not self._back_off():
-                        raise
+                break
+            except DivergedError:
+                if not self._back_off():
+                    raise
         pace.after_step()
         self.epoch += 1
         return gradient
@@ -143,8 +145,17 @@ class Trainer:
         free = (
             course["calibrates"] and self.learner.pace.rate_is_ours() and not self.oracle.is_given
         )
-        if course["looks"] == 2 or (course["looks"] == 1 and free and calibration.has_probed):
-            self._look()
+        looks = course["looks"]
+        # At the start, after the probe, and as training takes the observations elsewhere.
+        due = [
+            True,
+            calibration.has_probed or not free,
+            *(self.epoch >= x * self.epochs >= 5 for x in _LOOKS_AT),
+        ]
+        if looks is not None and looks < len(due) and due[looks]:
+            self._look(
+                0 if not looks else 3.0 ** calibration.state["rung"] if free else self.oracle.delta
+            )
         elif free and calibration.is_due(self.epoch, self.epochs):
             with self._working():
                 self.rollouts_used += calibration.step(self.epochs)
@@ -179,9 +190,12 @@ class Trainer:
 
     def settle(self, episodes: int) -> str | None:
         """Go back to the best policy reviewed if the present one is clearly worse, and say so."""
-        with self._working():
-            returns = self.keeper.settle(self.epoch, episodes)
-        if not returns:
+
+        def play() -> np.ndarray:
+            with self._working():
+                return self.learner.global_returns(max(episodes, 2))
+
+        if not (returns := self.keeper.settle(self.epoch, play)):
             return None
         if self.directions == 1 and self.oracle.normalize:
             fix = "Normalising one direction leaves only its sign: use more, or normalize=false."
@@ -217,7 +231,7 @@ class Trainer:
         self.rollouts_used = state.get(
             "rollouts", self.epoch * self.directions * len(self.oracle.signs)
         )
-        plain = {"calibrates": False, "pools": False, "looks": 0, "setbacks": 0}
+        plain = {"calibrates": False, "pools": False, "looks": None, "setbacks": 0}
         self._course, self.keeper.state, self._calibration.state = copy.deepcopy(
             (state.get("course", plain), state.get("best", {}), state.get("calibration", {}))
         )
@@ -237,7 +251,7 @@ class Trainer:
         self._course = {
             "calibrates": learns and free,
             "pools": learns and pools and self.policy.shared_index is None,
-            "looks": 2 * (learns and standardizes and self.policy.can_standardize()),
+            "looks": 0 if learns and standardizes and self.policy.can_standardize() else None,
             "setbacks": 0,
         }
         self._start_pooling()
@@ -247,16 +261,13 @@ class Trainer:
         pools = self._course.get("pools")
         self.learner.pooling = Pooling(self.env, self.policy, self.rollouts.team) if pools else None
 
-    def _look(self) -> None:
-        """Observations that stood still get a second look, under perturbations."""
-        again = self._course["looks"] == 1
-        spread = 3.0 ** self._calibration.state["rung"] if again else 0
+    def _look(self, spread: float) -> None:
+        self.rollouts.publish()
         mean, deviation, episodes = moments(self.env, self.policy, self.seed, spread)
-        still = self.policy.standardize(mean, deviation, only_still=again)
-        self.rollouts.take(self.policy.theta)
+        if self.policy.standardize(mean, deviation):
+            self.rollouts.take(self.policy.theta)
         self.rollouts_used += episodes
-        self.keeper.follow()
-        self._course["looks"] = int(still and not again and self._course["calibrates"])
+        self._course["looks"] += 1
 
     def _back_off(self) -> bool:
         """A scale of our own choosing has diverged, so go on from the best policy with a third."""

@@ -111,10 +111,8 @@ class Policy(nn.Module, ABC):
     def can_standardize(self) -> bool:
         return False
 
-    def standardize(
-        self, mean: np.ndarray, deviation: np.ndarray, only_still: bool = False
-    ) -> bool:
-        """Adapt to observations with these moments. Returns whether some did not vary."""
+    def standardize(self, mean: np.ndarray, deviation: np.ndarray) -> bool:
+        """Adapt to observations with these moments, and go on acting as before. Whether it did."""
         raise NotImplementedError
 
     def among_sharers(

@@ -84,23 +84,14 @@ class RBF(Policy):
     def can_standardize(self) -> bool:
         return self._damps and type(self).forward is RBF.forward
 
-    def standardize(
-        self, mean: np.ndarray, deviation: np.ndarray, only_still: bool = False
-    ) -> bool:
-        """Each agent's features get a mean of one, which takes the place of damping."""
-        (mean, deviation), raw, seen = (
-            self.among_sharers(mean, deviation),
-            self.raw_parameters(),
-            self.observations,
-        )
-        squares = ((self.features.centres.cpu().numpy() - mean[:, None]) ** 2).mean(
-            1
-        ) + deviation**2
-        size = np.bincount(seen.agent_of, squares, len(seen.sizes))
-        gain = torch.from_numpy(1 / np.where(np.isfinite(size) & (size > 0), size, 1)).float()
+    def standardize(self, mean: np.ndarray, deviation: np.ndarray) -> bool:
+        """Hubs get the mean of their squared distances in place of damping, whatever the moments."""
+        if self.input_scaling.get("gain") is not None:
+            return False
+        raw, gain = self.raw_parameters(), self.gain.cpu() ** (1 / 3)
         self.input_scaling.load_state_dict({"gain": gain})
         self.set_agent_parameters(raw * (self.gain.cpu() / gain)[self.layout.agent_of])
-        return False
+        return True
 
     def raw_parameters(self) -> Tensor:
         return super().raw_parameters() * (self._gain() / self.gain).cpu()[self.layout.agent_of]

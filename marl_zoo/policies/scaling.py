@@ -9,6 +9,7 @@ from torch import Tensor
 
 from marl_zoo.policies.base import Policy
 
+_MOVED = 2  # By this factor a range must widen, or by its square narrow, to be measured anew.
 _STILL = 1e-6  # A deviation below this share of the mean is rounding.
 
 
@@ -42,21 +43,28 @@ class Standardizing(Policy):
         )
         return ((x - shift) * gain).flatten(0, -2)
 
-    def standardize(
-        self, mean: np.ndarray, deviation: np.ndarray, only_still: bool = False
-    ) -> bool:
-        mean, deviation = self.among_sharers(
-            np.nan_to_num(mean, posinf=0, neginf=0), np.nan_to_num(deviation, posinf=0)
-        )
-        terms, still = self._terms(), deviation <= _STILL * np.abs(mean)
+    def standardize(self, mean: np.ndarray, deviation: np.ndarray) -> bool:
+        """Later calls change only the observations that have left their old range."""
+        usable = np.isfinite(mean + deviation)
+        mean, deviation = self.among_sharers(*(np.where(usable, x, 0) for x in (mean, deviation)))
+        deviation = np.where(deviation > _STILL * np.abs(mean), deviation, 0)
+        if was := {
+            key: x[:, 0].cpu().numpy() for key, x in self.input_scaling.state_dict().items()
+        }:
+            mean = np.where(usable, mean, was["shift"])
+            old = was["deviation"]
+            away = np.hypot(deviation, mean - was["shift"]) > _MOVED * old + _STILL * np.abs(mean)
+            if not (moved := away | ((deviation > 0) & (_MOVED**2 * deviation < old))).any():
+                return False
+            # Episodes will pass through the old range on their way to the new one.
+            both = np.maximum(np.hypot(deviation, (mean - was["shift"]) / 2), old / _MOVED**3)
+            deviation, mean = np.where(moved, both, old), np.where(moved, mean, was["shift"])
+        terms = self._terms()
         fan_in = np.bincount(terms.bias)[terms.bias]
         uses = np.maximum(np.bincount(terms.observation, None, len(mean)), 1)
         fan_in = np.maximum(np.bincount(terms.observation, fan_in, len(mean)) / uses, 1)
-        gain = 1 / (np.where(still, np.maximum(np.abs(mean), 1), deviation) * np.sqrt(fan_in))
-        new = {"shift": mean, "gain": gain, "still": still}
-        if only_still:
-            was = {key: x[:, 0].cpu().numpy() for key, x in self.input_scaling.state_dict().items()}
-            new = {key: np.where(was["still"], x, was[key]) for key, x in new.items()}
+        gain = 1 / (np.where(deviation > 0, deviation, np.maximum(np.abs(mean), 1)) * fan_in**0.5)
+        new = {"shift": mean, "gain": gain, "deviation": deviation}
         fresh, raw = self._is_fresh(), self.raw_parameters().double().numpy()
         self.input_scaling.load_state_dict(
             {key: torch.from_numpy(x[:, None]).float() for key, x in new.items()}
@@ -66,7 +74,7 @@ class Standardizing(Policy):
             raw += np.bincount(terms.bias, raw[terms.weight] * shift, len(raw))
             raw[terms.weight] /= gain
             self.set_agent_parameters(torch.from_numpy(raw))
-        return bool(still.any())
+        return True
 
     def raw_parameters(self) -> Tensor:
         theta = super().raw_parameters()
