@@ -35,20 +35,24 @@ class Relay(mz.Environment):
 
 
 class Heating(mz.Environment):
-    """Rooms on a grid, in any units: readings `zero` off, power in `unit`s, money in `price`s."""
+    """Rooms on a grid, in any units: readings `zero` off, power in `unit`s, money in `price`s.
+
+    Rooms differ in size by up to `spread`, in both their readings and their power.
+    """
 
     def __init__(
-        self, agents: int, zero: float = 0, unit: float | np.ndarray = 1, price: float = 1
+        self, agents: int, zero: float = 0, unit: float = 1, price: float = 1, spread: float = 1
     ) -> None:
         super().__init__(mz.grid(agents), observations=2, actions=1, horizon=16)
         self.zero, self.price = zero, price
-        self.register_constants(unit=np.broadcast_to(unit * 1.0, agents)[:, None])
+        size = spread ** np.random.default_rng(0).uniform(-0.5, 0.5, (agents, 1))
+        self.register_constants(size=size, unit=unit * size)
 
     def reset(self, noise: mz.Noise) -> tuple[Tensor, Tensor]:
         return noise.normal(), noise.normal()
 
     def observe(self, state: tuple[Tensor, Tensor]) -> Tensor:
-        return self.observations.join(*state) + self.zero
+        return self.observations.join(*(x * self.size for x in state)) + self.zero
 
     def drift(self, state: tuple[Tensor, Tensor]) -> Tensor:
         (room, weather), graph = state, self.graph

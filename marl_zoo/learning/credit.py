@@ -78,7 +78,7 @@ class Auto(Reach):
             }
 
     def can_widen(self) -> bool:
-        """Whether `state["wide"]`, which counts near shells without evidence, makes a difference."""
+        """Whether `state["wide"]`, which counts near shells without evidence, would matter."""
         return bool((self._near[1:, 1:] & (self._narrow()[1:, 1:] < 1)).any())
 
     def __call__(self, rewards: Tensor) -> Tensor:

@@ -145,17 +145,11 @@ class Trainer:
         free = (
             course["calibrates"] and self.learner.pace.rate_is_ours() and not self.oracle.is_given
         )
-        looks = course["looks"]
         # At the start, after the probe, and as training takes the observations elsewhere.
-        due = [
-            True,
-            calibration.has_probed or not free,
-            *(self.epoch >= x * self.epochs >= 5 for x in _LOOKS_AT),
-        ]
-        if looks is not None and looks < len(due) and due[looks]:
-            self._look(
-                0 if not looks else 3.0 ** calibration.state["rung"] if free else self.oracle.delta
-            )
+        later = (self.epoch >= share * self.epochs >= 5 for share in _LOOKS_AT)
+        due, looks = [True, calibration.scale or not free, *later, False], course["looks"]
+        if looks is not None and due[looks]:
+            self._look(((free and calibration.scale) or self.oracle.delta) if looks else 0)
         elif free and calibration.is_due(self.epoch, self.epochs):
             with self._working():
                 self.rollouts_used += calibration.step(self.epochs)

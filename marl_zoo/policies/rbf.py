@@ -85,7 +85,7 @@ class RBF(Policy):
         return self._damps and type(self).forward is RBF.forward
 
     def standardize(self, mean: np.ndarray, deviation: np.ndarray) -> bool:
-        """Hubs get the mean of their squared distances in place of damping, whatever the moments."""
+        """Hubs get 5 / n in place of its cube, so that all agents' features are of one size."""
         if self.input_scaling.get("gain") is not None:
             return False
         raw, gain = self.raw_parameters(), self.gain.cpu() ** (1 / 3)
