@@ -18,7 +18,7 @@ class Slots(nn.Module):
     Args:
         sizes: [agent], the rows that each agent owns; zero is allowed.
         about: [row], the agent that a row describes or is aimed at. By default its owner.
-        low, high: the usual range of the values, one number or [row]. RBF centres span it.
+        low, high: the usual range of the values, one number or [row]. By default -1 to 1.
 
     Attributes:
         size: the number of rows. sizes, about, low, high: as above, in NumPy arrays.
@@ -28,7 +28,7 @@ class Slots(nn.Module):
 
     owner: Tensor
 
-    def __init__(self, sizes: Any, about: Any = None, low: Any = -1.0, high: Any = 1.0) -> None:
+    def __init__(self, sizes: Any, about: Any = None, low: Any = None, high: Any = None) -> None:
         super().__init__()
         given = np.asarray(sizes)
         if given.ndim != 1 or (given < 0).any() or (given % 1).any():
@@ -40,8 +40,9 @@ class Slots(nn.Module):
         self.agent_of = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.register_buffer("owner", torch.from_numpy(self.agent_of), persistent=False)
         self.about = self._by_row("about", self.agent_of if about is None else about, np.int64)
-        self.low = self._by_row("low", low, np.float32)
-        self.high = self._by_row("high", high, np.float32)
+        self.low = self._by_row("low", -1 if low is None else low, np.float32)
+        self.high = self._by_row("high", 1 if high is None else high, np.float32)
+        self.has_range = low is not None and high is not None
 
     def _by_row(self, name: str, values: Any, dtype: type) -> np.ndarray:
         try:

@@ -19,6 +19,7 @@ from marl_zoo.learning.probe import agent_sizes, next_rung
 _MOST_ENTRANTS = 9
 _AGAIN_AT = (0.15, 0.4)  # Shares of the run.
 _LEVEL = 0.015  # Of the gain so far. Entrants that are closer than this are level.
+_NEARLY, _FAR_BETTER = 0.1, 0.25  # Likewise.
 _ERRORS = 3  # Standard errors of a paired difference.
 _BOLDER = 0.3  # Of a rung. A long run has time to lose the noise of a larger step.
 _DRAWS = 2**40  # No epoch of training uses these directions.
@@ -94,7 +95,7 @@ class Calibration:
             state["tried_sizes"], rollouts = True, learner.estimator.rollouts
             if (sizes := agent_sizes(rollouts.policy)) is not None:
                 learner.stretch = torch.from_numpy(sizes[rollouts.team.agents])
-                if self._beats(score := self._trial(guess), scores[best], 2):
+                if self._beats(score := self._trial(guess), scores[best], 2 * _LEVEL):
                     state["scores"] = {guess: score}
                 else:
                     learner.stretch = None
@@ -113,11 +114,11 @@ class Calibration:
         self._settle(best if self._beats(scores[best], scores[rung]) else rung)
 
     def _leader(self) -> int:
-        """Among level entrants the smallest is safest. If none gains, the probe has the say."""
+        """The smallest that gains nearly the most is safest. If none gains, the probe has the say."""
         scores, start = self.state["scores"], self.state["start"]
         top = max(scores.values(), key=Tensor.mean)
         if self._beats(top, start, 0):
-            least = top.mean() - _LEVEL * (top - start).mean()
+            least = top.mean() - _NEARLY * (top - start).mean()
             return min(rung for rung, score in scores.items() if score.mean() >= least)
         harmless = [rung for rung, score in scores.items() if not self._beats(start, score, 0)]
         return min(max(harmless), self.state["rung"] + 1) if harmless else min(scores)
@@ -128,27 +129,27 @@ class Calibration:
         low, top, high = (means.get(best + k, math.nan) for k in (-1, 0, 1))
         if top >= max(low, high) and 0 < (curve := 2 * top - low - high) < math.inf:
             return min((high - low) / (2 * curve) + _BOLDER, 0.5)
-        return 0
+        return 0.5 * (high > top)
 
     def _try_width(self, rung: float, score: Tensor) -> None:
-        """Too narrow a credit does more harm than too wide a one, so at first wide wins a tie."""
+        """Too narrow a credit can do lasting harm, so at first only a clear lead decides for it."""
         if (credit := self._learner.credit) and credit.can_widen():
             was = credit.state["wide"]
             credit.state["wide"] = not was
             other = self._trial(rung)
             changes = (
-                self._beats(other, score) if self.state["races"] else not self._beats(score, other)
+                self._beats(other, score)
+                if self.state["races"]
+                else not self._beats(score, other, _FAR_BETTER)
             )
             credit.state["wide"] = was != changes
 
-    def _beats(self, score: Tensor, other: Tensor, levels: float = 1) -> bool:
+    def _beats(self, score: Tensor, other: Tensor, share: float = _LEVEL) -> bool:
         """Beyond chance, and by a share of what it has gained since the start."""
         if not (lead := score - other).isfinite().all():
             return bool(score.isfinite().all())
         gain = (score - self.state["start"]).mean().abs()
-        return bool(
-            lead.mean() > max(_ERRORS * lead.std() / len(lead) ** 0.5, levels * _LEVEL * gain)
-        )
+        return bool(lead.mean() > max(_ERRORS * lead.std() / len(lead) ** 0.5, share * gain))
 
     def _settle(self, rung: float) -> None:
         self.state.update(rung=rung, scores={}, races=self.state["races"] + 1)

@@ -145,9 +145,18 @@ class Trainer:
         free = (
             course["calibrates"] and self.learner.pace.rate_is_ours() and not self.oracle.is_given
         )
-        # At the start, after the probe, and as training takes the observations elsewhere.
+        # At the start, after the probe and the race, and as training takes the observations elsewhere.
         later = (self.epoch >= share * self.epochs >= 5 for share in _LOOKS_AT)
-        due, looks = [True, calibration.scale or not free, *later, False], course["looks"]
+        due, looks = (
+            [
+                True,
+                calibration.scale or not free,
+                self.learner.pace.scale or not free,
+                *later,
+                False,
+            ],
+            course["looks"],
+        )
         if looks is not None and due[looks]:
             self._look(((free and calibration.scale) or self.oracle.delta) if looks else 0)
         elif free and calibration.is_due(self.epoch, self.epochs):

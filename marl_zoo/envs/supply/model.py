@@ -72,7 +72,7 @@ class Supply(Shipping):
         (sizes, sites), tables = views(graph, observe), planning.Tables.of(graph)
         super().__init__(
             graph,
-            observations=Slots(sizes * FEATURES, about=np.repeat(sites, FEATURES)),
+            observations=Slots(sizes * FEATURES, about=np.repeat(sites, FEATURES), low=-1, high=1),
             actions=shipping_slots(graph),
             horizon=_horizon(graph, tables, horizon),
             gamma=gamma,
