@@ -1,0 +1,85 @@
+"""Problems that were written after the defaults were fixed, and have had no say in them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import marl_zoo as mz
+
+
+class Voltage(mz.Environment):
+    """A feeder's voltages, near 1 per unit, sag with load. Inverters inject kilovars to lift them."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.tree(agents).to_undirected(), observations=1, actions=1, horizon=12)
+
+    def reset(self, noise: mz.Noise) -> Tensor:
+        return 0.97 + 0.01 * noise.normal()
+
+    def observe(self, volts: Tensor) -> Tensor:
+        return volts
+
+    def step(self, volts: Tensor, kvar: Tensor, t: int, noise: mz.Noise) -> tuple[Tensor, Tensor]:
+        pull = 0.05 * self.graph.sum_in(self.graph.at_sender(volts) - self.graph.at_receiver(volts))
+        after = 0.96 + 0.6 * (volts - 0.96) + pull + 5e-5 * kvar + 0.003 * noise.normal()
+        return after, -(after - 1).square()
+
+    def baselines(self) -> dict:
+        return {"droop": lambda volts: (0.04 - 0.6 * (volts - 0.96)) / 5e-5}
+
+
+class Vaccination(mz.Epidemic):
+    """The epidemic on a graph with hubs."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.scale_free(agents).to_undirected(), beta=0.15)
+
+
+class Shifts(mz.Environment):
+    """Whole crews are booked for a forecast in the hundreds. Shortfalls spill to the neighbours."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.ring(agents), observations=1, actions=1, horizon=8)
+
+    def reset(self, noise: mz.Noise) -> tuple[Tensor, Tensor]:
+        forecast = 400 + 80 * noise.normal()
+        return forecast, torch.zeros_like(forecast)
+
+    def observe(self, state: tuple[Tensor, Tensor]) -> Tensor:
+        return state[0] + state[1]
+
+    def step(self, state: tuple, action: Tensor, t: int, noise: mz.Noise) -> tuple[tuple, Tensor]:
+        staff = 10 * (action / 10).round().clamp(min=0)
+        short = (state[0] + state[1] + 20 * noise.normal() - staff).clamp(min=0)
+        spilled = 0.25 * self.graph.sum_in(self.graph.at_sender(short))
+        return (400 + 80 * noise.normal(), spilled), -staff - 4 * short
+
+    def baselines(self) -> dict:
+        return {f"{k} spare": lambda s, k=k: s[0] + s[1] + k for k in (5, 10, 15, 20, 25)}
+
+
+class Clocks(mz.Environment):
+    """Oscillators of unlike speeds on a grid want to stay in phase with their neighbours."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.grid(agents), observations=1, actions=1, horizon=20)
+        self.register_constants(speed=0.3 * np.random.default_rng(1).normal(size=(agents, 1)))
+
+    def gaps(self, phase: Tensor) -> Tensor:
+        return self.graph.at_sender(phase) - self.graph.at_receiver(phase)
+
+    def reset(self, noise: mz.Noise) -> Tensor:
+        return 0.5 * noise.normal()
+
+    def observe(self, phase: Tensor) -> Tensor:
+        return self.graph.sum_in(self.gaps(phase).sin())
+
+    def step(self, phase: Tensor, action: Tensor, t: int, noise: mz.Noise) -> tuple[Tensor, Tensor]:
+        after = phase + self.speed + action.tanh() + 0.05 * noise.normal()
+        return after, self.graph.sum_in(self.gaps(after).cos() - 1)
+
+    def baselines(self) -> dict:
+        def rule(phase: Tensor) -> Tensor:
+            return (0.2 * self.observe(phase) - self.speed).clamp(-0.99, 0.99).atanh()
+
+        return {"cancel and follow": rule}
