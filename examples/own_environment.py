@@ -1,6 +1,6 @@
 """Your own environment: rooms that leak heat along the edges, each with a heater.
 
-From this folder: marl-zoo train env._target_=own_environment.Rooms policy=linear
+From this folder: marl-zoo train env._target_=own_environment.Rooms
 """
 
 import networkx as nx
@@ -16,11 +16,6 @@ class Rooms(mz.Environment):
     def __init__(self, graph: nx.Graph | mz.Graph, leak: float = 0.2, horizon: int = 10) -> None:
         super().__init__(graph, observations=1, actions=1, horizon=horizon)
         self.leak = leak
-        self.register_buffer("edges", torch.from_numpy(self.graph.edges))
-
-    def influence(self) -> mz.Influence:
-        # A room's temperature enters the next temperature of the rooms that it points to.
-        return mz.Influence(state=self.graph.edges)
 
     def reset(self, noise: mz.Noise) -> Tensor:
         return noise.normal()
@@ -29,8 +24,7 @@ class Rooms(mz.Environment):
         return state
 
     def step(self, state: Tensor, action: Tensor, t: int, noise: mz.Noise) -> tuple[Tensor, Tensor]:
-        sender, receiver = self.edges
-        inflow = torch.zeros_like(state).index_add(0, receiver, state[sender] - state[receiver])
+        inflow = self.graph.sum_in(self.graph.at_sender(state) - self.graph.at_receiver(state))
         heat = action.sigmoid()
         after = 0.7 * state + self.leak * inflow + heat + 0.05 * noise.normal()
         return after, -(state - 1).square() - 0.1 * heat

@@ -46,6 +46,7 @@ __all__ = [
     "Oracle",
     "PettingZoo",
     "Policy",
+    "Replay",
     "Residual",
     "Run",
     "Slots",

@@ -3,7 +3,7 @@
 # ruff: noqa: F401
 
 from marl_zoo.analysis.variance import gradient_variance, theorem_1
-from marl_zoo.envs.base import Environment, Step
+from marl_zoo.envs.base import Environment, Replay, Step
 from marl_zoo.envs.delay import Delay
 from marl_zoo.envs.epidemic import Epidemic
 from marl_zoo.envs.inventory.model import Inventory

@@ -99,7 +99,7 @@ def test_every_config_key_and_option_is_documented():
                 for key in body[part]
             ),
         }
-    text = page("configuration.md") + page("environments.md")
+    text = page("configuration.md") + page("environments.md") + page("inventory.md")
     assert (
         sorted(word for word in words if f"`{word}`" not in text and "_target_" not in word) == []
     )
