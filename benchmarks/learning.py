@@ -21,7 +21,7 @@ from marl_zoo.learning import calibration
 from marl_zoo.locate import locate
 
 Problems = dict[str, Callable[[], mz.Environment]]
-SEEDS = (10, 11, 12)  # The defaults were chosen on seeds 0 to 2.
+SEEDS = (100, 101, 102)  # The defaults were chosen on seeds below 30.
 AGENTS = 400
 
 AWKWARD: Problems = {

@@ -1,7 +1,8 @@
 """Finding the scale of delta and of the step by racing short trial runs against each other.
 
 The first race starts from the probe's guess, and also tries each agent at a scale of its own and a
-wider credit. Two more, later in the run, ask whether the next scale up or down has become better.
+wider credit. Two more, later in the run, ask whether another scale has become better:
+a much larger one can free logits that have saturated in the wrong place.
 """
 
 import math
@@ -16,7 +17,7 @@ from marl_zoo.errors import DivergedError
 from marl_zoo.learning.learner import Learner
 from marl_zoo.learning.probe import agent_sizes, next_rung
 
-_MOST_ENTRANTS = 9
+_MOST_ENTRANTS = 8
 _AGAIN_AT = (0.15, 0.4)  # Shares of the run.
 _LEVEL = 0.015  # Of the gain so far. Entrants that are closer than this are level.
 _NEARLY, _FAR_BETTER = 0.1, 0.25  # Likewise.
@@ -106,7 +107,7 @@ class Calibration:
     def _race_again(self) -> None:
         """A short race favours a small step whatever the run needs, so only delta goes down."""
         scores, rung = self.state["scores"], self.state["rung"]
-        if waiting := [k for k in (rung, rung - 1, rung + 1) if k not in scores]:
+        if waiting := [k for k in (rung, rung - 1, rung + 1, rung + 2) if k not in scores]:
             scores[waiting[0]] = self._trial(waiting[0], max(waiting[0], rung))
             return
         best = max(scores, key=lambda k: scores[k].mean())
