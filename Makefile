@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt -e
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
-RELEASE_TESTS := tests/test_install.py tests/test_manual.py
+RELEASE_TESTS := tests/test_install.py tests/test_manual.py tests/processes
 
 .PHONY: train test pytest test-release lint setup paper bench
 
@@ -15,7 +15,7 @@ test: .venv/.dev
 pytest: .venv/.dev
 	$(PYTEST) $(addprefix --ignore=,$(RELEASE_TESTS))
 
-# The docs' commands and code, the notebooks, and the built wheel.
+# The docs' commands and code, the notebooks, the built wheel, and ranks, signals and launchers.
 test-release: .venv/.dev
 	$(PYTEST) $(RELEASE_TESTS)
 

@@ -18,6 +18,7 @@ from marl_zoo.learning.fused.rollouts import FusedRollouts
 from marl_zoo.learning.rollouts import Rollouts
 
 ROOT = Path(__file__).parents[1]
+SHORT = ["scale.epochs=10", "evaluation.episodes=64", "evaluation.fresh_episodes=16"]
 
 
 @dataclass
@@ -75,6 +76,10 @@ def supply_network(graph, seed=0):
         edge.update(lead_time=rng.choice([1, 1, 2, 3, 40]), cost=rng.uniform(0, 0.5))
         edge.update(capacity=rng.choice([0, 0.5, 2, np.inf, np.inf]))
     return network
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
 def saved_theta(folder):

@@ -10,7 +10,7 @@ from support import ROOT, noise_for, randomised
 import marl_zoo as mz
 from marl_zoo._commands.config import compose
 from marl_zoo.learning.rollouts import follow, rollout
-from marl_zoo.runs.build import build_graph, build_trainer
+from marl_zoo.runs.build import build_env, build_graph, build_trainer
 
 DEPOTS, SHOPS = ROOT / "examples" / "depots", ROOT / "examples" / "inventory"
 # What an environment needs beyond its defaults, to run at all or to run quickly.
@@ -49,21 +49,27 @@ def trainer_for(*choices, **scale):
     return build_trainer(config | {"scale": config["scale"] | scale}, build_graph(config))
 
 
+def env_and_policy(config):
+    return build_env(config, build_graph(config))
+
+
 def test_every_group_is_discovered():
     assert {"env=lqr", "policy=rbf", "oracle=action", "value=local"} <= set(EVERY)
 
 
 @pytest.mark.parametrize("choice", [*ENVS, *POLICIES])
 def test_it_does_what_it_declares(choice):
-    trainer = trainer_for(choice)
-    report = mz.check_environment(trainer.env, trainer.policy, agents=9)
+    report = mz.check_environment(*env_and_policy(configured(choice)), agents=9)
     everyone_affects_everyone = choice == "env=pettingzoo"
     assert ("ok    locality" in report) != everyone_affects_everyone
 
 
 @pytest.mark.parametrize("choice", EVERY)
 def test_it_learns(choice):
-    trainer = trainer_for(choice, epochs=40)
+    # Oracles and values have no part in a kernel, so they need not wait for one.
+    trainer = trainer_for(
+        choice, "keep_best=false", *["backend=torch"] * (choice in ORACLES + VALUES), epochs=40
+    )
     before = trainer.evaluate(32)
     trainer.train()
     assert trainer.evaluate(32) > before + 0.02 * abs(before)
@@ -71,7 +77,10 @@ def test_it_learns(choice):
 
 @pytest.mark.parametrize("choice", EVERY)
 def test_it_resumes_exactly(choice):
-    whole, resumed = (trainer_for(choice, epochs=4, directions=3) for _ in range(2))
+    whole, resumed = (
+        trainer_for(choice, "backend=torch", "keep_best=false", epochs=4, directions=3)
+        for _ in range(2)
+    )
     whole.step(), whole.step()
     halfway = whole.state_dict()
     whole.train()
@@ -84,18 +93,24 @@ def test_it_resumes_exactly(choice):
 
 @pytest.mark.parametrize("choice", EVERY)
 def test_its_config_is_the_plain_python_route(choice):
-    config = configured(choice)
+    choices = choice, "oracle.delta=0.2", "optimizer.lr=0.05", "backend=torch", "keep_best=false"
+    config = configured(*choices)
 
     def plain(group, *first):
         keys = dict(config[group])
+        if group == "policy":
+            assert not keys.pop("shared", False)
+            keys = {key: x for key, x in keys.items() if x is not None}
         return getattr(mz, keys.pop("_target_").removeprefix("marl_zoo."))(*first, **keys)
 
     env = plain("env", plain("graph") if config["graph"]["_target_"] else None)
     policy = plain("policy", env)
     adam = torch.optim.Adam(policy.parameters(), config["optimizer"]["lr"], betas=(0.0, 0.999))
     parts = {"oracle": plain("oracle"), "value": plain("value", env), "optimizer": adam}
-    by_hand = mz.Trainer(env, policy, epochs=3, directions=3, **parts)
-    composed = trainer_for(choice, epochs=3, directions=3)
+    by_hand = mz.Trainer(
+        env, policy, epochs=3, directions=3, backend="torch", keep_best=False, **parts
+    )
+    composed = trainer_for(*choices, epochs=3, directions=3)
     by_hand.train(), composed.train()
     assert torch.equal(policy.theta, composed.policy.theta)
 
@@ -115,8 +130,8 @@ def test_its_config_repeats_the_defaults_of_its_class(choice):
 @pytest.mark.parametrize("env", ENVS)
 def test_any_policy_runs_anywhere_and_hands_out_each_agent(env, policy):
     config = configured(env) | {"policy": configured(policy)["policy"]}
-    trainer = build_trainer(config, build_graph(config))
-    world, everyone = trainer.env, randomised(trainer.policy, 0.05)
+    world, everyone = env_and_policy(config)
+    randomised(everyone, 0.05)
     observation = world.observe(world.reset(noise_for(world)))
     action = everyone.act(observation)
     assert action.abs().sum() > 0

@@ -75,7 +75,7 @@ GLOBAL = {"value": {"_target_": "marl_zoo.Global"}}
 
 def test_a_sweep_becomes_one_self_contained_page(cli):
     sweep = ["experiment=paper_nine", "scale.epochs=20", "value=local,global", "seed=0,1"]
-    assert cli("train", "-m", *sweep, "evaluation.episodes=16").code == 0
+    assert cli("train", "-m", *sweep, "evaluation.episodes=16", "backend=torch").code == 0
     result = cli("report", "outputs", "--out", "out")
     assert result.code == 0, result.err
     assert [row["method"] for row in table()] == ["one_point, global", "one_point, local"]

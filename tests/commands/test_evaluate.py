@@ -121,7 +121,7 @@ def test_mistakes_are_named(cli, run):
 
 
 def test_other_environments_change_horizon_but_not_demand(cli):
-    cli("train", "scale.epochs=2", "hydra.run.dir=run")
+    cli("train", "scale.epochs=2", "oracle.delta=0.1", "backend=torch", "hydra.run.dir=run")
     assert scores(cli, "--horizon", 3)["keep"]["mean"] == 0
     assert "is for env=supply" in cli("evaluate", "run", "--demand-scale", 2).err
 
@@ -204,7 +204,13 @@ def table(path):
 
 def test_the_trace_has_the_discrete_action_that_was_played(cli):
     small = "scale.agents=4", "scale.epochs=0", "evaluation.fresh_episodes=2", "backend=torch"
-    cli("train", "env=wireless", "env.horizon=40", *small, "hydra.run.dir=run")
+    cli(
+        "train",
+        "env=wireless",
+        "env.horizon=40",
+        *small,
+        "hydra.run.dir=run",
+    )
     cli("evaluate", "run", "--trace", "trace.csv", "--breakdown", "agents.csv")
     rows = table("trace.csv")
     assert list(rows[0]) == ["step", "agent", "action", "reward"] and len(rows) == 40 * 4

@@ -13,7 +13,12 @@ from marl_zoo._commands.naming import run_name
 from marl_zoo.runs.folder import RunFolder
 from marl_zoo.runs.sources import fingerprints
 
-TINY = ["scale.epochs=1", "evaluation.episodes=2", "evaluation.fresh_episodes=2"]
+TINY = [
+    "oracle.delta=0.1",
+    "scale.epochs=1",
+    "evaluation.episodes=2",
+    "evaluation.fresh_episodes=2",
+]
 OWN = [*TINY, "env._target_=own_env.Env", "backend=torch"]
 FILES = {
     "own_env.py": (

@@ -1,8 +1,6 @@
 import errno
 import json
 import os
-import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -10,19 +8,13 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from support import ROOT, read_until, saved_theta, start
+from support import ROOT, SHORT, contents, saved_theta
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import marl_zoo as mz
 from marl_zoo.runs.folder import RunFolder
 
-SHORT = ["scale.epochs=10", "evaluation.episodes=64", "evaluation.fresh_episodes=16"]
-# The residual oracle and Adam both carry state between epochs.
-LONG = ["oracle=residual", "scale.epochs=600", "checkpoint.seconds=0.05"]
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+QUICK = [*SHORT, "oracle.delta=0.1", "backend=torch"]
 
 
 def test_the_main_job_learns_and_says_what_to_do_next(cli):
@@ -30,7 +22,8 @@ def test_the_main_job_learns_and_says_what_to_do_next(cli):
     (folder,) = Path("outputs").iterdir()
     summary = json.loads((folder / "summary.json").read_text())
     counts = {"format_version": 2, "agents": 9, "edges": 12, "clusters": 4, "epochs": 300}
-    assert summary.items() >= (counts | {"rollouts": 300 * 16 * 2}).items()
+    assert summary.items() >= counts.items()
+    assert 300 * 16 * 2 < summary["rollouts"] < 1.5 * 300 * 16 * 2  # Calibration counts too.
     assert summary["initial_return"] == pytest.approx(-3.37, abs=0.03)
     assert summary["final_return"] >= -1.92
     assert f"evaluate {folder}" in result.out
@@ -39,9 +32,9 @@ def test_the_main_job_learns_and_says_what_to_do_next(cli):
 
 
 def test_the_command_and_the_python_route_agree(cli):
-    cli("train", *SHORT, "seed=4", "hydra.run.dir=run")
-    env = mz.Warehouse(mz.nine())
-    trainer = mz.Trainer(env, mz.RBF(env), epochs=10, seed=4)
+    cli("train", *SHORT, "env=lqr", "backend=torch", "seed=4", "hydra.run.dir=run")
+    env = mz.LQR(mz.nine(), seed=mz.load_run("run").config["env"]["seed"])
+    trainer = mz.Trainer(env, mz.Linear(env), epochs=10, seed=4, backend="torch")
     trainer.train()
     assert torch.equal(saved_theta("run"), trainer.policy.theta)
 
@@ -62,7 +55,7 @@ def test_the_paper_experiments_are_algorithm_1(cli, experiment):
 
 
 def test_tensorboard_has_the_returns_with_capped_cluster_tags(cli):
-    cli("train", *SHORT, "graph=hundred", "logging.cluster_tags=3", "hydra.run.dir=run")
+    cli("train", *QUICK, "graph=hundred", "logging.cluster_tags=3", "hydra.run.dir=run")
     events = EventAccumulator("run").Reload()
     clusters = {f"return/cluster/{n}" for n in range(3)}
     others = {
@@ -70,6 +63,7 @@ def test_tensorboard_has_the_returns_with_capped_cluster_tags(cli):
         "return/global",
         "gradient/norm",
         "optimizer/lr",
+        "search/delta",
         "final_return",
     }
     assert set(events.Tags()["scalars"]) == clusters | others
@@ -131,12 +125,12 @@ def test_zero_epochs_saves_and_scores_the_untrained_policy(cli):
     ("overrides", "words"),
     [
         (["value=truncated"], "approximate"),
-        (["graph=ring", "scale.agents=200"], "value=light_cone is also exact"),
+        (["graph=ring", "scale.agents=200"], "value=auto may be much less noisy"),
         (["scale.agents=200"], "scale.agents has no effect"),
     ],
 )
 def test_training_gives_notes_where_they_apply(cli, overrides, words):
-    noted, plain = cli("train", *SHORT, *overrides), cli("train", *SHORT)
+    noted, plain = cli("train", *QUICK, *overrides), cli("train", *QUICK)
     assert words in noted.out + noted.err
     assert "note" not in plain.out + plain.err
 
@@ -146,58 +140,33 @@ def test_training_gives_notes_where_they_apply(cli, overrides, words):
     [("seed=1", "seed is 0 there and 1 here"), ("graph=hundred", "graph differs")],
 )
 def test_another_config_never_overwrites_a_run(cli, change, words):
-    cli("train", *SHORT, "hydra.run.dir=run")
+    cli("train", *QUICK, "hydra.run.dir=run")
     before = contents("run")
-    refused = cli("train", *SHORT, change, "hydra.run.dir=run")
+    refused = cli("train", *QUICK, change, "hydra.run.dir=run")
     assert (refused.code, words in refused.err) == (1, True)
-    assert "already finished" in cli("train", *SHORT, "hydra.run.dir=run").out
+    assert "already finished" in cli("train", *QUICK, "hydra.run.dir=run").out
     assert contents("run") == before
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "summary.json"])
 def test_a_users_own_file_is_left_alone(cli, name):
     Path(name).write_text("mine")
-    assert "Nothing was changed" in cli("train", *SHORT, "hydra.run.dir=.").err
+    assert "Nothing was changed" in cli("train", *QUICK, "hydra.run.dir=.").err
     assert Path(name).read_text() == "mine"
 
 
 def test_a_folder_in_use_is_refused(cli):
     with RunFolder(Path("run")).locked():
-        assert "Another process" in cli("train", *SHORT, "hydra.run.dir=run").err
+        assert "Another process" in cli("train", *QUICK, "hydra.run.dir=run").err
 
 
 def test_an_edited_network_file_gets_a_new_folder(cli):
     for text in ("a,b\nb,c\n", "a,b\na,c\n"):
         Path("${x}.csv").write_text(text)
-        assert cli("train", *SHORT, "graph.path=${x}.csv").code == 0
+        assert cli("train", *QUICK, "graph.path=${x}.csv").code == 0
     assert [mz.load_run(run).config["graph"]["path"] for run in Path("outputs").iterdir()] == [
         "${x}.csv"
     ] * 2
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(cli, tmp_path):
-    cli("train", *LONG, "hydra.run.dir=unbroken")
-    train = ["marl_zoo.train", *LONG, "hydra.run.dir=run"]
-    stops = [
-        (train, signal.SIGINT, 130),
-        (["marl_zoo.resume", "run"], signal.SIGTERM, 143),
-        (train, signal.SIGKILL, -9),
-    ]
-    for command, number, code in stops:
-        with start(*command, cwd=tmp_path) as process:
-            read_until(process, "/600  return")
-            process.send_signal(number)
-            assert ("Stopped and saved" in process.stdout.read()) == (code > 0)
-        assert process.returncode == code
-    shutil.move("run", "moved")
-    assert "Resuming at epoch" in cli("resume", "moved").out
-    assert torch.equal(saved_theta("moved"), saved_theta("unbroken"))
-    assert contents("moved")["history.csv"] == contents("unbroken")["history.csv"]
-    curves = [
-        EventAccumulator(run).Reload().Scalars("return/global") for run in ("moved", "unbroken")
-    ]
-    assert [(p.step, p.value) for p in curves[0]] == [(p.step, p.value) for p in curves[1]]
 
 
 def test_divergence_keeps_the_last_good_checkpoint(cli):
@@ -212,7 +181,7 @@ def test_divergence_keeps_the_last_good_checkpoint(cli):
     )
     result = cli(
         "train",
-        *SHORT,
+        *QUICK,
         "value._target_=explosive.Value",
         "checkpoint.seconds=0",
         "hydra.run.dir=run",
@@ -233,26 +202,11 @@ def test_a_full_disk_loses_nothing(cli, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
-        result = cli("train", *SHORT, "checkpoint.seconds=0", "hydra.run.dir=run")
+        result = cli("train", *QUICK, "checkpoint.seconds=0", "hydra.run.dir=run")
     assert "No space left on device" in result.err
     assert 0 < mz.load_run("run").epoch < 10
-    assert cli("resume", "run").code == cli("train", *SHORT, "hydra.run.dir=unbroken").code == 0
+    assert cli("resume", "run").code == cli("train", *QUICK, "hydra.run.dir=unbroken").code == 0
     assert torch.equal(saved_theta("run"), saved_theta("unbroken"))
-
-
-@pytest.mark.parametrize(
-    "launcher",
-    [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]],
-    ids=["basic", "joblib", "submitit"],
-)
-def test_a_sweep_outlives_a_failed_job_and_lists_it(cli, tmp_path, launcher):
-    result = cli(
-        "train", "-m", *launcher, *SHORT, "oracle.delta=-1,0.2", f"hydra.sweep.dir={tmp_path}/sweep"
-    )
-    assert result.code == 1
-    assert "oracle.delta=-1): oracle.delta must be" in result.err.splitlines()[-1]
-    runs = [mz.load_run(path.parent) for path in tmp_path.glob("sweep/*/summary.json")]
-    assert [run.config["oracle"]["delta"] for run in runs] == [0.2]
 
 
 def test_a_missing_launcher_names_the_install_command():

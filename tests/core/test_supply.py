@@ -51,7 +51,7 @@ def test_goods_are_conserved(graph, seed):
 def test_no_episode_beats_the_bound(graph, seed, gamma):
     env = mz.Supply(supply_network(graph, seed), horizon=6, gamma=gamma)
     policy, noise = mz.Edge(env), noise_for(env, 3)
-    mz.Trainer(env, policy, epochs=20).train()
+    mz.Trainer(env, policy, oracle=mz.Antithetic(0.1), epochs=20, backend="torch").train()
     bound = env.return_bound([noise])[1]
     for rule in [follow(env, policy), *env.baselines().values()]:
         returns = rollout(env, rule, noise).detach().sum((0, 1)).numpy()

@@ -7,6 +7,7 @@ import marl_zoo as mz
 
 def trainer_for(graph, observe="upstream", value=mz.Local, **options):
     env = mz.Warehouse(graph, observe=observe)
+    options = {"oracle": mz.Antithetic(0.1)} | options
     return mz.Trainer(env, mz.RBF(env), value=value(env), **options)
 
 
@@ -31,7 +32,8 @@ def test_the_papers_examples_are_learned(graph, start, target, oracle):
 
 @pytest.mark.parametrize("agents", [100, 1000, 10_000])
 def test_the_rollouts_needed_do_not_grow_with_the_network(agents):
-    assert share_of_the_way_to_keep(trainer_for(mz.alternating_ring(agents), epochs=100)) >= 0.92
+    trainer = trainer_for(mz.alternating_ring(agents), oracle=None, epochs=100)
+    assert share_of_the_way_to_keep(trainer) >= 0.92
 
 
 def test_the_light_cone_learns_where_everyone_influences_everyone():
@@ -46,7 +48,16 @@ def test_the_light_cone_learns_where_everyone_influences_everyone():
 def test_damping_hubs_turns_getting_worse_into_learning():
     env = mz.Warehouse(nx.barabasi_albert_graph(100, 12, seed=0))
     damped, undamped = (
-        share_of_the_way_to_keep(mz.Trainer(env, mz.RBF(env, damp_hubs=damp), epochs=150))
+        share_of_the_way_to_keep(
+            mz.Trainer(
+                env,
+                mz.RBF(env, damp_hubs=damp),
+                oracle=mz.Antithetic(0.1),
+                value=mz.Local(env),
+                epochs=150,
+                keep_best=False,
+            )
+        )
         for damp in (True, False)
     )
     assert undamped < 0 < 0.1 < damped
@@ -63,7 +74,10 @@ def test_single_agents_and_disconnected_graphs_train(graph, backend):
 
 
 def test_a_seed_fixes_the_result():
-    trainers = [trainer_for(mz.nine(), epochs=5, seed=seed) for seed in (1, 1, 2)]
+    trainers = [
+        trainer_for(mz.nine(), oracle=None, epochs=5, seed=seed, backend="torch")
+        for seed in (1, 1, 2)
+    ]
     for trainer in trainers:
         trainer.train()
     assert torch.equal(trainers[0].policy.theta, trainers[1].policy.theta)
@@ -81,7 +95,9 @@ def test_a_seed_fixes_the_result():
 def test_any_optimiser_ascends(make):
     env = mz.Warehouse(mz.nine())
     policy = mz.RBF(env)
-    trainer = mz.Trainer(env, policy, optimizer=make(policy.parameters()), epochs=60)
+    trainer = mz.Trainer(
+        env, policy, optimizer=make(policy.parameters()), epochs=60, backend="torch"
+    )
     assert share_of_the_way_to_keep(trainer) > 0.8
 
 
@@ -90,7 +106,7 @@ def test_any_optimiser_ascends(make):
     [("cosine", 0.1464), ("linear", 0.25), ("constant", 1), (lambda x: x, 0.75)],
 )
 def test_the_schedule_sets_the_rate(schedule, factor):
-    trainer = trainer_for(mz.nine(), epochs=4, schedule=schedule)
+    trainer = trainer_for(mz.nine(), epochs=4, schedule=schedule, backend="torch")
     trainer.train()
     assert trainer.optimizer.param_groups[0]["lr"] == pytest.approx(0.1 * factor, rel=1e-3)
 

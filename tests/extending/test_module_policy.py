@@ -62,7 +62,7 @@ def test_training_depends_on_the_seed_and_not_on_the_global_generator():
         before, env = torch.get_rng_state(), mz.LQR(mz.ring(3), horizon=3)
         policy = mz.ModulePolicy(env, Net, seed)
         assert not torch.equal(*policy.theta.view(3, -1)[:2])
-        mz.Trainer(env, policy, epochs=2).train()
+        mz.Trainer(env, policy, epochs=2, backend="torch").train()
         assert torch.equal(before, torch.get_rng_state())
         return policy.theta
 

@@ -34,6 +34,12 @@ CASES = {
     ],
     "slow edges fused": ["env=supply", "graph._target_=networks.slow", "value=local"],
 }
+# With neither delta nor a rate, the ranks calibrate, standardise and pool together.
+AUTOMATIC = {
+    "automatic": ["env=lqr", "graph=ring", "scale.agents=40", "value=auto"],
+    "automatic shared": ["env=lqr", "graph=ring", "scale.agents=40", "policy.shared=true"],
+    "automatic opaque": CASES["opaque"],
+}
 SHORT = [
     "scale.epochs=20",
     "scale.directions=16",
@@ -84,7 +90,7 @@ step = mz.Trainer.step
 
 def step_without_collectives(trainer):
     team = trainer.rollouts.team
-    if team.size == 1:
+    if team.size == 1 or not trainer.oracle.is_given:
         return step(trainer)
     assert len(trainer.rollouts.theta) < len(trainer.policy.theta)
     with mock.patch.multiple(dist, **dict.fromkeys(COLLECTIVES if trainer.epoch else ["barrier"])):
@@ -129,18 +135,21 @@ def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_p
     cases = {
         name: SHORT
         + overrides
-        + ["env.horizon=4"] * (name != "opaque")
+        + ["env.horizon=4"] * ("opaque" not in name)
+        + ["oracle.delta=0.1", "keep_best=false"] * (name in CASES)
         + ["env.stock_jitter=2"] * (not overrides[0].startswith("env"))
-        for name, overrides in CASES.items()
+        for name, overrides in (CASES | AUTOMATIC).items()
     }
     for name, overrides in cases.items():
         assert cli("train", *overrides, f"hydra.run.dir=1/{name}").code == 0
     for ranks in (2, 3):
         output = finish(torchrun(ranks, "every_case.py", json.dumps(cases), cwd=tmp_path))
-        assert output.count("which split the directions") == 5
+        assert output.count("which split the directions") == 6
+        assert output.count("which split the agents") == len(cases) - 6
+        assert output.count("Found a scale") == len(AUTOMATIC)
         for name in cases:
             one, many = tmp_path / "1" / name, tmp_path / str(ranks) / name
-            assert saved_theta(one).abs().max() > 0.1
+            assert saved_theta(one).abs().max() > (0.1 if name in CASES else 0.01)
             torch.testing.assert_close(
                 saved_theta(many),
                 saved_theta(one),
@@ -157,7 +166,13 @@ def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_p
 
 
 def test_a_killed_rank_restarts_and_the_run_moves_between_numbers_of_ranks(cli, tmp_path):
-    run = ["graph=hundred", "oracle=residual", "scale.epochs=200", "checkpoint.seconds=0"]
+    run = [
+        "graph=hundred",
+        "oracle=residual",
+        "oracle.delta=0.1",
+        "scale.epochs=200",
+        "checkpoint.seconds=0",
+    ]
     cli("train", *run, "hydra.run.dir=unbroken")
     with torchrun(
         2, "--max-restarts=1", "-m", "marl_zoo.train", *run, "hydra.run.dir=run", cwd=tmp_path
