@@ -1,0 +1,160 @@
+"""Learning with nothing tuned, and obeying what is."""
+
+import networkx as nx
+import pytest
+import torch
+from problems import Aim, loss, trainer_for
+from support import randomised
+from torch import nn
+
+import marl_zoo as mz
+
+STANDARDIZING = [mz.Linear, mz.MLP, lambda env: mz.ModulePolicy(env, nn.Linear)]
+
+
+@pytest.mark.parametrize(
+    "awkward",
+    [{"offset": 1e4}, {"unit": 1e3}, {"unit": 1e-3}, {"slope": [1.0, -1.0] * 4}],
+    ids=["far observations", "thousands", "thousandths", "unlike agents"],
+)
+def test_an_awkward_problem_is_learned(awkward):
+    trainer = trainer_for(Aim(mz.ring(8), **awkward))
+    assert loss(trainer) == pytest.approx(1, abs=0.1)
+    trainer.train()
+    assert loss(trainer) < 0.02
+
+
+def test_a_reward_three_hops_away_is_found():
+    trainer = trainer_for(Aim(nx.cycle_graph(200, nx.DiGraph), hops=3), epochs=90)
+    trainer.train()
+    assert loss(trainer) < 0.05
+    assert trainer.value.hops()[0] >= 3
+
+
+def test_auto_is_the_local_value_where_reach_sets_are_small():
+    env = mz.Warehouse(mz.nine())
+    auto, local, everyone = (
+        trainer_for(env, mz.RBF, value=value(env)) for value in (mz.Auto, mz.Local, mz.Global)
+    )
+    assert auto.value.exact and "this is the local value" in auto.value.range()
+    assert torch.equal(auto.gradient(0), local.gradient(0))
+    assert not torch.allclose(auto.gradient(0), everyone.gradient(0))
+
+
+def test_a_given_delta_and_rate_are_obeyed_exactly():
+    env = Aim(mz.ring(4), offset=2.0)
+    policy = mz.Linear(env)
+    parts = {"oracle": mz.Antithetic(0.37), "optimizer": torch.optim.SGD(policy.parameters(), 0.02)}
+    trainer = mz.Trainer(env, policy, schedule="constant", backend="torch", **parts)
+    for epoch in range(3):
+        expected = policy.theta.detach() + 0.02 * trainer.gradient(epoch)
+        trainer.step()
+        torch.testing.assert_close(policy.theta.detach(), expected)
+    assert (trainer.oracle.delta, trainer.rollouts_used) == (0.37, 3 * 16 * 2)
+    assert torch.equal(policy.raw_parameters(), policy.theta)
+
+
+@pytest.mark.parametrize("kind", STANDARDIZING)
+def test_standardising_keeps_a_hand_set_policy_and_agents_take_raw_observations(kind):
+    env = Aim(mz.ring(3), offset=5.0)
+    trainer = trainer_for(env, lambda env: randomised(kind(env)))
+    policy, seen = trainer.policy, 5 + torch.linspace(-2, 2, 12).view(3, 4)
+    before, theta = policy.act(seen).detach(), policy.theta.detach().clone()
+    assert trainer.prepare()
+    assert not torch.allclose(policy.theta, theta, atol=0.1)
+    torch.testing.assert_close(policy.act(seen), before, atol=1e-4, rtol=1e-4)
+    for i, name in enumerate(env.graph.names):
+        alone = policy.agent(name)(seen[i, :, None])[:, 0]
+        torch.testing.assert_close(alone, before[i], atol=1e-4, rtol=1e-4)
+
+
+def test_calibration_is_counted_and_resumes_exactly_from_any_piece():
+    class Counted(Aim):
+        episodes = 0
+
+        def reset(self, noise):
+            self.episodes += noise.batch
+            return super().reset(noise)
+
+    def fresh():
+        return trainer_for(Counted(mz.ring(4), offset=3.0), epochs=4, keep_best=False)
+
+    whole = fresh()
+    states, whole.env.episodes = [], 0
+    while whole.prepare():
+        states.append(whole.state_dict())
+    assert whole.epoch == 0 and len(states) > 5
+    whole.train()
+    assert whole.rollouts_used == whole.env.episodes > 4 * 16 * 2
+    for state in states:
+        resumed = fresh()
+        resumed.load_state_dict(state)
+        resumed.train()
+        assert torch.equal(resumed.policy.theta, whole.policy.theta)
+        assert resumed.rollouts_used == whole.rollouts_used
+
+
+def test_a_step_past_the_end_warns():
+    trainer = trainer_for(Aim(mz.ring(3)), oracle=mz.Antithetic(0.1), epochs=2)
+    trainer.train()
+    before = trainer.policy.theta.detach().clone()
+    with pytest.warns(UserWarning, match="All 2 epochs are done"):
+        trainer.step()
+    assert torch.equal(trainer.policy.theta, before)
+
+
+def with_sgd():
+    env = Aim(mz.ring(3))
+    policy = mz.Linear(env)
+    optimizer = torch.optim.SGD(policy.parameters(), lr=0.08)
+    return optimizer, lambda **more: mz.Trainer(
+        env, policy, optimizer=optimizer, epochs=3, backend="torch", **more
+    )
+
+
+@pytest.mark.parametrize("handed_over", [True, False])
+def test_a_torch_scheduler_sets_the_rate(handed_over):
+    optimizer, make = with_sgd()
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    trainer = make(schedule=scheduler) if handed_over else make()
+    for rate in (0.04, 0.02, 0.01):
+        trainer.step()
+        if not handed_over:
+            scheduler.step()
+        assert optimizer.param_groups[0]["lr"] == pytest.approx(rate)
+
+
+def test_a_second_trainer_on_one_optimiser_starts_at_the_full_rate():
+    optimizer, make = with_sgd()
+    make().train()
+    assert optimizer.param_groups[0]["lr"] == pytest.approx(0.02)
+    make().step()
+    assert optimizer.param_groups[0]["lr"] == 0.08
+
+
+class Summed(mz.Value):
+    def __call__(self, rewards):
+        return rewards.sum((0, 1)).expand(rewards.shape[1:])
+
+
+@pytest.mark.parametrize(
+    ("oracle", "value"),
+    [(mz.Antithetic, mz.Local), (mz.Residual, mz.Local), (mz.Antithetic, Summed)],
+)
+def test_small_differences_survive_beside_a_large_return(oracle, value):
+    class Offset(Aim):
+        def influence(self):
+            return mz.Influence(state=self.graph.edges, reward_action=self.graph.edges)
+
+        def step(self, state, action, t, noise):
+            return state, self.base - (action - 1).square()
+
+    gradients = []
+    for base in (0.0, 1e4):
+        env = Offset(mz.ring(10_000))
+        env.base = base
+        parts = {"oracle": oracle(0.01, normalize=False), "value": value(env)}
+        trainer = trainer_for(env, mz.MinMax, **parts)
+        trainer.gradient(0)  # The residual oracle starts from its second epoch.
+        gradients.append(trainer.gradient(1))
+    assert (gradients[1] - gradients[0]).norm() < 0.05 * gradients[0].norm()
