@@ -8,7 +8,7 @@ import marl_zoo as mz
 
 
 class Voltage(mz.Environment):
-    """A feeder's voltages, near 1 per unit, sag with load. Inverters inject kilovars to lift them."""
+    """A feeder's voltages, near 1 per unit, sag with load. Inverters lift them with kilovars."""
 
     def __init__(self, agents: int) -> None:
         super().__init__(mz.tree(agents).to_undirected(), observations=1, actions=1, horizon=12)

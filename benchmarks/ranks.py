@@ -27,7 +27,7 @@ def ring(agents: int) -> list[str]:
 
 
 def trainer(world: World, overrides: list[str]) -> mz.Trainer:
-    config = compose(overrides)
+    config = compose([*overrides, "oracle.delta=0.1"])
     result = build_trainer(config, world.from_main(lambda: build_graph(config)))
     world.adopt(result)
     result.step()

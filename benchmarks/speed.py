@@ -13,7 +13,6 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from itertools import count, product
 from pathlib import Path
@@ -39,7 +38,11 @@ def row(*cells: object) -> None:
 
 def trainer(graph: nx.DiGraph | mz.Graph, **options: object) -> mz.Trainer:
     env = mz.Warehouse(graph)
-    return mz.Trainer(env, mz.RBF(env), **{"epochs": 100} | options)
+    return mz.Trainer(
+        env,
+        mz.RBF(env),
+        **{"epochs": 100, "oracle": mz.Antithetic(0.1), "value": mz.Local(env)} | options,
+    )
 
 
 def medians(
@@ -93,48 +96,46 @@ def epochs() -> None:
         row(name, f"{took * 1e3:.1f}", f"{rate:.0f}", f"{ratio:.1f}", f"{closed:.1%}")
 
 
-def stages() -> None:
-    """Where a fused epoch goes at 10,000 agents, and what folding the centres saves."""
-    from marl_zoo.kernels import layers, random, sums, transport
+def traced() -> None:
+    """Environments that are written once, on a grid of 10,000, with fixed and with found rates."""
+    sys.path.append(str(ROOT / "examples"))
+    from own_environment import Rooms
 
-    run, unfolded = (trainer(mz.alternating_ring(10_000)) for _ in range(2))
-    unfolded.policy.features.centres[0, 0] += 1e-3  # Off the line, so they cannot be folded.
-    seconds = medians({"folded": run.step, "unfolded": unfolded.step}, 15)
-    print(f"Unfolded centres take {seconds['unfolded'] / seconds['folded']:.2f} times as long.")
-    places = {
-        "drawing directions": [(random, "draw")],
-        "policy and softmax": [(layers, "fold"), (layers, "folded_rbf")],
-        "transport, demand noise, rewards": [
-            (transport, "warehouse_reset"),
-            (transport, "warehouse_step"),
-        ],
-        "local values": [(mz.Local, "__call__")],
-        "gradient reduction": [(sums, "project")],
-        "optimiser": [(run.optimizer, "step")],
-    }
-    spent = dict.fromkeys(places, 0.0)
+    graph = mz.Graph(mz.grid(10_000))
+    row("", "first start, s", "ms, fused", "torch over fused", "defaults over fixed")
+    for kind in (mz.Epidemic, mz.Traffic, Rooms):
 
-    def timed(stage: str, function: Callable) -> Callable:
-        def wrapper(*arguments: object) -> object:
-            started = time.perf_counter()
-            result = function(*arguments)
-            spent[stage] += time.perf_counter() - started
-            return result
-
-        return wrapper
-
-    with ExitStack() as patches:
-        for stage, functions in places.items():
-            for home, name in functions:
-                patches.enter_context(
-                    mock.patch.object(home, name, timed(stage, getattr(home, name)))
-                )
-        started = time.perf_counter()
-        for _ in range(200):
+        def make(env: mz.Environment, **options: object) -> mz.Trainer:
+            fixed = {"oracle": mz.Antithetic(0.1), "value": mz.Local(env)} if options else {}
+            run = mz.Trainer(env, mz.Linear(env), epochs=10**6, **fixed, **options)
             run.step()
-        whole = time.perf_counter() - started
-    for stage, took in (spent | {"the rest": whole - sum(spent.values())}).items():
-        print(f"| {stage} | {took / whole:.0%} |")
+            return run
+
+        with (
+            tempfile.TemporaryDirectory() as empty,
+            mock.patch.dict(os.environ, MARL_ZOO_CACHE=empty),
+        ):
+            started = time.perf_counter()
+            runs = {"fused": make(kind(graph), backend="fused")}
+            first = time.perf_counter() - started
+        runs |= {"torch": make(kind(graph), backend="torch"), "defaults": make(kind(graph))}
+        # Six epochs at a time, since credit is measured in one of every six.
+        took = medians(
+            {
+                name: lambda run=run, n=1 if name == "torch" else 6: [run.step() for _ in range(n)]
+                for name, run in runs.items()
+            },
+            5,
+            2,
+        )
+        fused, plain, found = took["fused"] / 6, took["torch"], took["defaults"] / 6
+        row(
+            kind.__name__,
+            f"{first:.1f}",
+            f"{fused * 1e3:.1f}",
+            f"{plain / fused:.1f}",
+            f"{found / fused:.2f}",
+        )
 
 
 def sizes() -> None:
@@ -221,7 +222,7 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (million, epochs, stages, sizes, learning)}
+    tables = {table.__name__: table for table in (million, epochs, traced, sizes, learning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     chosen = parser.parse_args().tables or tables

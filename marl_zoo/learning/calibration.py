@@ -17,7 +17,7 @@ from marl_zoo.errors import DivergedError
 from marl_zoo.learning.learner import Learner
 from marl_zoo.learning.probe import agent_sizes, next_rung
 
-_MOST_ENTRANTS = 8
+_MOST_ENTRANTS = 8  # So a default run stays within 20,000 rollouts.
 _AGAIN_AT = (0.15, 0.4)  # Shares of the run.
 _LEVEL = 0.015  # Of the gain so far. Entrants that are closer than this are level.
 _NEARLY, _FAR_BETTER = 0.1, 0.25  # Likewise.
@@ -115,7 +115,7 @@ class Calibration:
         self._settle(best if self._beats(scores[best], scores[rung]) else rung)
 
     def _leader(self) -> int:
-        """The smallest that gains nearly the most is safest. If none gains, the probe has the say."""
+        """The smallest that gains nearly the most is safest. If none gains, the probe decides."""
         scores, start = self.state["scores"], self.state["start"]
         top = max(scores.values(), key=Tensor.mean)
         if self._beats(top, start, 0):

@@ -108,7 +108,7 @@ class Auto(Reach):
 
     def hops(self) -> tuple[int, bool]:
         """How far influence has been found to reach, and whether it goes beyond the shells."""
-        found = np.flatnonzero((self._weights()[:, 1:] >= 0.5).any(1))
+        found = np.flatnonzero((self._narrow()[:, 1:] >= 0.5).any(1))
         last, listed = found.max(initial=0), len(self._shells)
         return RADII[min(last, listed - 1)], bool(last == listed)
 
@@ -117,7 +117,10 @@ class Auto(Reach):
         if not self.measures:
             return f"at most {SMALL_REACH} agents, who all count: this is the local value"
         hops, beyond = self.hops()
-        return f"{'more than ' * beyond}{hops} hop{'s' * (hops > 1)}"
+        wider = f"; the nearest {_NEAR} agents count all the same" * (
+            self.state["wide"] and self.can_widen()
+        )
+        return f"{'more than ' * beyond}{hops} hop{'s' * (hops > 1)}{wider}"
 
     def measure(
         self, changes: np.ndarray, project: Callable[[Tensor], Tensor], layout: Slots

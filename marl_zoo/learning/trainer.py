@@ -145,7 +145,7 @@ class Trainer:
         free = (
             course["calibrates"] and self.learner.pace.rate_is_ours() and not self.oracle.is_given
         )
-        # At the start, after the probe and the race, and as training takes the observations elsewhere.
+        # At the start, after the probe and the race, and as training moves the observations.
         later = (self.epoch >= share * self.epochs >= 5 for share in _LOOKS_AT)
         due, looks = (
             [

@@ -45,7 +45,7 @@ def _keys(policy: Policy, source: Policy) -> np.ndarray:
         shape = policy.observations.sizes, policy.actions.sizes, layout.sizes
         return _mixed(*(sizes[owner] for sizes in shape), layout.places)
     known = {name: i for i, name in enumerate(source.graph.names)}
-    names = np.array([known.get(name, -1 - i) for i, name in enumerate(policy.graph.names)])
+    names = np.array([known.get(name, len(known) + i) for i, name in enumerate(policy.graph.names)])
     rows = [
         _mixed(names[slots.about], slots.repeats())
         for slots in (policy.observations, policy.actions)

@@ -137,9 +137,17 @@ class Phase:
 
     def _join(self, reduction: Node, total: Lanes, row: _Row) -> Lanes:
         term = reduction.args[0]
-        if reduction.op == "sum" and term.op == "mul" and term not in self.part.home:
+        if reduction.op == "sum" and term.op == "mul" and self._is_fresh(term, row):
             return fma(*(number(self._value(factor, row)) for factor in term.args), total)
         return _JOIN[reduction.op](total, number(self._value(term, row)))
+
+    def _is_fresh(self, product: Node, row: _Row) -> bool:
+        """Whether it is computed here and not kept, so that a sum can fuse with it."""
+        return product not in self.part.home or (
+            product in row.values
+            and product not in self.part.kept
+            and not self._is_at_hand(product)
+        )
 
     def _loop(self, home: Home, nodes: list[Node]) -> None:
         reductions = [node for node in nodes if self.part.home[node].plain]
@@ -244,6 +252,10 @@ class Phase:
             return draw(key, self._frame[Frame.SAMPLE])
         if op == "theta":
             return self._theta(node, row)
+        for term, rest in (node.args, node.args[::-1]) if op == "add" else ():
+            weighted = term.op == "mul" and any(factor.op == "theta" for factor in term.args)
+            if weighted and term not in self.part.kept and term in row.values:
+                return fma(*(number(self._value(x, row)) for x in (*term.args, rest)))
         operands = [self._value(arg, row) for arg in node.args]
         if op == "lookup":
             return self._lookup(node, row, operands)

@@ -118,6 +118,7 @@ class Placement:
         self._fixed = states | pins | outputs
         self._states = states
         self.home: dict[Node, Home] = {}
+        self._needed: dict[Node, Home] = {}  # All agents run straight code; loops can spare some.
         self._learned: set[Node] = set()
         for node in self.nodes:
             if node.op == "theta" or self._learned.intersection(node.args):
@@ -134,7 +135,9 @@ class Placement:
 
     def loop_of(self, node: Node) -> Home:
         home = self.home[node]
-        return self.homes.behind(node, home) if node.op in REDUCTIONS and home.plain else home
+        if node.op in REDUCTIONS and home.plain:
+            return self.homes.behind(node, self._needed.get(node, home))
+        return home
 
     def _place(self) -> None:
         """From the outputs back, each node goes where it is wanted."""
@@ -151,7 +154,7 @@ class Placement:
                 if not home or (home.agent < 0).any():
                     uses = [(home, None), *uses] if home else uses
                     home = self._agreed(node, uses, node in disputed)
-                self.home[node], uses = home, [(home, None)]
+                self.home[node], uses = home, [(self._needed.get(node, home), None)]
             for home, within in uses:
                 if node.op == "gather":
                     readers = zip(node.sources(), _readers(node, home.agent), strict=True)
@@ -162,12 +165,13 @@ class Placement:
                             if _differ(home.agent[taking], reader[rows]).any():
                                 disputed.add(source)
                 elif node.op in REDUCTIONS:
-                    outermost = home.plain and node in self.home
+                    outermost = node in self.home and self.home[node].plain
                     inside = None if outermost else node
                     wanted[node.args[0]][self.homes.behind(node, home), inside] = None
                 else:
                     for arg in node.args:
-                        wanted[arg][home, within] = None
+                        everywhere = node in self._needed and arg.op in _FREE
+                        wanted[arg][self.homes.plain if everywhere else home, within] = None
 
     def _agreed(self, node: Node, uses: list[tuple[Home, Node | None]], disputed: bool) -> Home:
         """The home that all uses ask for; or, if they disagree, where the inputs lie."""
@@ -180,6 +184,10 @@ class Placement:
             agent = np.where((agent < 0) | (origin < 0), agent, origin)
         plain = self.homes.plain
         nearly_plain = node.rows == len(plain.agent) and not _differ(agent, plain.agent).any()
+        if nearly_plain and node.op != "gather":
+            self._needed[node] = self.homes(agent)
+        elif node.rows == len(plain.agent):
+            agent = _either(agent, plain.agent)
         return plain if nearly_plain else self.homes(agent)
 
     def _origin(self, node: Node) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Noticing that something a trace relied on has changed: a constant, a method, a hook."""
 
+import operator
 import random
 import sys
 import sysconfig
-import zlib
-from collections.abc import Iterator, Mapping
-from types import CodeType, FunctionType, MethodType, ModuleType
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,33 +19,46 @@ from marl_zoo.graphs import Graph
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _SHORT = 4096  # Entries of a container, or of an array of indices, that are each looked at.
 _DEPTH = 8
-_ABSENT = object()
+_HELD = ("_buffers", "_modules", "_parameters", "_forward_hooks", "_forward_pre_hooks")
+_BARE = frozenset(vars(nn.Module()))
+_VERSION = operator.attrgetter("_version")
 
 
 class Watch:
-    """Follows the attributes of some objects, their classes, and the globals that those name."""
+    """Follows the attributes of some objects, their classes, and the globals that those name.
+
+    It is asked before every epoch, so what it follows is kept in flat lists.
+    """
 
     def __init__(self, *roots: nn.Module, ignored: Tensor) -> None:
         self._seen = {id(ignored)}
-        self._tables: list[tuple[str, Mapping[Any, Any], list[Any], list[Any]]] = []
-        self._contents: list[tuple[str, Any, Any]] = []
+        self._entries: list[tuple[str, Callable[[Any], Any], Any]] = []
+        self._contents: dict[Callable[[Any], Any], list[tuple[str, Any]]] = defaultdict(list)
         for root in roots:
             self._follow(root, type(root).__name__, 0)
+        self._names, self._getters, self._keys = zip(*self._entries, strict=True)
+        self._values = list(map(operator.call, self._getters, self._keys))
+        self._readings = []
+        for read, named in self._contents.items():
+            names, things = zip(*named, strict=True)
+            self._readings.append((names, read, things, list(map(read, things))))
 
     def change(self) -> str | None:
         """The name of something that is no longer as it was."""
-        for name, table, keys, values in self._tables:
-            for key, value in zip(keys, values, strict=True):
-                if table.get(key, _ABSENT) is not value:
-                    return f"{name}.{key}"
-        return next((name for name, x, was in self._contents if _content(x) != was), None)
+        same = list(map(operator.is_, map(operator.call, self._getters, self._keys), self._values))
+        if not all(same):
+            return self._names[same.index(False)]
+        for names, read, things, before in self._readings:
+            if (now := list(map(read, things))) != before:
+                return next(name for name, a, b in zip(names, now, before, strict=True) if a != b)
+        return None
 
     def _follow(self, x: Any, name: str, depth: int) -> None:
         if id(x) in self._seen or depth > _DEPTH or isinstance(x, Graph | ModuleType | str):
             return
         self._seen.add(id(x))
-        if (content := _content(x)) is not None:
-            self._contents.append((name, x, content))
+        for read, thing in _insides(x):
+            self._contents[read].append((name, thing))
         if isinstance(x, dict):
             self._note(x, list(x)[:_SHORT], name, depth)
         elif isinstance(x, list | tuple):
@@ -51,54 +66,80 @@ class Watch:
                 self._follow(part, name, depth + 1)
         elif isinstance(x, MethodType | staticmethod | classmethod | property):
             self._follow(getattr(x, "__func__", None) or x.fget, name, depth)  # type: ignore[union-attr]
+        elif isinstance(x, CellType):
+            self._follow(_in_cell(x), name, depth + 1)
         elif isinstance(x, FunctionType):
             self._function(x, name, depth)
         elif isinstance(x, type):
             for kind in (kind for kind in x.__mro__ if _is_followed(kind.__module__)):
-                self._contents.append((kind.__name__, vars(kind), len(vars(kind))))
+                self._contents[len].append((kind.__name__, vars(kind)))
                 self._note(vars(kind), list(vars(kind)), kind.__name__, depth)
-        elif isinstance(x, nn.Module) or (
-            hasattr(x, "__dict__") and _is_followed(type(x).__module__)
-        ):
+        elif isinstance(x, nn.Module):
+            # Of torch's own bookkeeping, only these can change what a call computes.
+            self._contents[len].append((name, vars(x)))
+            self._note(
+                vars(x),
+                [k for k in vars(x) if k in (*_HELD, "training") or k not in _BARE],
+                name,
+                depth,
+            )
+            self._follow(type(x), name, 0)
+        elif hasattr(x, "__dict__") and _is_followed(type(x).__module__):
             self._follow(vars(x), name, depth)
             self._follow(type(x), name, 0)
 
     def _function(self, x: FunctionType, name: str, depth: int) -> None:
-        if _is_followed(x.__module__) and not x.__module__.startswith("marl_zoo."):
+        if _is_followed(x.__module__):
             named = [key for key in _names(x.__code__) if key in x.__globals__]
+            if x.__module__.startswith("marl_zoo."):
+                named = [key for key in named if key.isupper()]
             self._note(x.__globals__, named, x.__module__, depth)
             for module in (x.__globals__[key] for key in named):
                 if isinstance(module, ModuleType) and _is_followed(module.__name__):
                     self._note(vars(module), list(_names(x.__code__)), module.__name__, depth)
             self._follow(x.__closure__, name, depth)
+            self._follow(x.__defaults__, name, depth)
 
     def _note(self, table: Mapping[Any, Any], keys: list[Any], name: str, depth: int) -> None:
-        keys = [key for key in keys if not str(key).startswith(("__", "_abc"))]
-        if keys:
-            self._tables.append((name, table, keys, [table.get(key, _ABSENT) for key in keys]))
-        for key in keys:
-            hidden = key in ("_buffers", "_modules", "_parameters")
-            self._follow(table.get(key), name if hidden else f"{name}.{key}", depth + 1 - hidden)
+        for key in (key for key in keys if not str(key).startswith(("__", "_abc"))):
+            inner = name if key in _HELD else f"{name}.{key}"
+            self._entries.append((inner, table.get, key))
+            self._follow(table.get(key), inner, depth + (key not in _HELD))
 
 
-def _content(x: Any) -> Any:
-    """What can change inside x while it stays the same object."""
+def _insides(x: Any) -> Iterator[tuple[Callable[[Any], Any], Any]]:
+    """Ways to read what can change inside x while it stays the same object."""
     if isinstance(x, Tensor):
-        if x.layout != torch.strided or x.device.type != "cpu" or x.dtype == torch.bfloat16:
-            return x._version
-        plain = x.is_floating_point() or x.numel() <= _SHORT
-        return _content(x.detach().numpy()) if plain else x._version
-    if isinstance(x, np.ndarray):
-        few = x if x.dtype.kind == "f" or x.size <= _SHORT else x.flat[:: x.size // _SHORT]
-        few = few[tuple(slice(None if stride else 1) for stride in few.strides)]
-        return zlib.crc32(np.ascontiguousarray(few).data) if x.dtype.kind in "fiub" else None
-    if isinstance(x, list):
-        return len(x), [*map(id, x[:_SHORT])]
-    if isinstance(x, Mapping | set):
-        return len(x)
-    if type(x).__name__ == "cell":
-        return id(x.cell_contents) if repr(x)[-6:] != "empty>" else 0
-    return _generator_state(x)
+        yield _VERSION, x
+        if x.layout == torch.strided and x.device.type == "cpu" and x.dtype != torch.bfloat16:
+            yield Tensor.data_ptr, x
+            yield from _insides(x.detach().numpy())
+    elif isinstance(x, np.ndarray) and x.dtype.kind in "fiub":
+        x = x[(*(slice(None if stride else 1) for stride in x.strides), ...)]
+        if x.size <= _SHORT:
+            yield np.ndarray.tobytes, x
+        elif x.dtype.kind == "f":
+            yield _checksum, x
+    elif isinstance(x, list):
+        yield (lambda x: [len(x), *map(id, x[:_SHORT])]), x
+    elif isinstance(x, Mapping | set):
+        yield len, x
+    elif isinstance(x, CellType):
+        yield (lambda cell: id(_in_cell(cell))), x
+    elif isinstance(x, np.random.Generator | np.random.RandomState | random.Random):
+        yield _generator_state, x
+
+
+def _checksum(x: np.ndarray) -> bytes:
+    """Sums of the bits in 1,021 classes, so that moving values about shows too."""
+    words = np.ascontiguousarray(x).reshape(-1).view(f"u{min(x.itemsize, 8)}")
+    whole = len(words) // 1021 * 1021
+    return words[:whole].reshape(-1, 1021).sum(0, words.dtype).tobytes() + words[whole:].tobytes()
+
+
+def _in_cell(cell: CellType) -> Any:
+    with suppress(ValueError):
+        return cell.cell_contents
 
 
 def _generator_state(x: Any) -> Any:
@@ -106,7 +147,7 @@ def _generator_state(x: Any) -> Any:
         return repr(x.bit_generator.state)
     if isinstance(x, np.random.RandomState):
         return x.get_state()[1][0], x.get_state()[2]  # type: ignore[index]
-    return hash(x.getstate()) if isinstance(x, random.Random) else None
+    return hash(x.getstate())
 
 
 def global_generators() -> tuple[Any, ...]:
