@@ -26,7 +26,7 @@ MAX_PAIRS = 50_000_000
 
 
 def derive_influence(env: "Environment") -> Influence:
-    """A subclass that cannot be traced inherits the influence of a base class that can."""
+    """A subclass that cannot be traced is taken to have the influence of a base class that can."""
 
     def act(recorder: Recorder, _: Tensor) -> Tensor:
         action = torch.zeros(env.actions.size, 1)
@@ -36,7 +36,8 @@ def derive_influence(env: "Environment") -> Influence:
     on_cpu = env if env.actions.owner.device.type == "cpu" else copy.deepcopy(env).cpu()
     for variant in (on_cpu, *_unchanged(on_cpu)):
         with suppress(UntraceableError):
-            return _Dependence(variant, Trace(variant, act)).influence()
+            found = _Dependence(variant, Trace(variant, act)).influence()
+            return found if variant is on_cpu else Assumed(**vars(found))
     pairs = env.graph.both_ways
     return Assumed(state=pairs, observation=pairs, reward_state=pairs, reward_action=pairs)
 

@@ -70,4 +70,4 @@ class Influence:
 
 
 class Assumed(Influence):
-    """A guess for code that declares nothing and cannot be traced: neighbours affect each other."""
+    """A guess for code that declares nothing and cannot be traced."""

@@ -101,21 +101,17 @@ class Trainer:
         self._use(choose_rollouts(env, policy, self.oracle, backend))
         self.oracle.start(env.graph.agents, directions)
         self.epoch = self.rollouts_used = 0
-        self._course: dict[
-            str, Any
-        ] = {}  # What was decided at the start, and how far that has got.
+        # What was decided at the first step, and how far that has got.
+        self._course: dict[str, Any] = {}
 
     def train(self) -> None:
         """Run the epochs that remain."""
-        reviews, episodes = (
-            self._keep_best and self.epoch < self.epochs,
-            episodes_within(self.env, 2**17, 64),
-        )
+        reviews = self._keep_best and self.epoch < self.epochs
         while self.epoch < self.epochs:
             while self.prepare():
                 pass
             if reviews and self.epoch % max(self.epochs // 20, 5) == 0:
-                self.review(self.evaluate(episodes))
+                self.review(self.evaluate(episodes_within(self.env, 2**17, 64)))
             self.step()
         if reviews and (note := self.settle(episodes_within(self.env, 2**20, 1024))):
             warnings.warn(note, Note, stacklevel=2)
@@ -142,23 +138,13 @@ class Trainer:
     def prepare(self) -> bool:
         """Do one piece of the calibration that is due before the next epoch; False if none is."""
         course, calibration = self._course or self._decide(), self._calibration
-        free = (
-            course["calibrates"] and self.learner.pace.rate_is_ours() and not self.oracle.is_given
-        )
-        # At the start, after the probe and the race, and as training moves the observations.
-        later = (self.epoch >= share * self.epochs >= 5 for share in _LOOKS_AT)
-        due, looks = (
-            [
-                True,
-                calibration.scale or not free,
-                self.learner.pace.scale or not free,
-                *later,
-                False,
-            ],
-            course["looks"],
-        )
-        if looks is not None and due[looks]:
-            self._look(((free and calibration.scale) or self.oracle.delta) if looks else 0)
+        free = course["calibrates"] and self._rates_are_open()
+        # Observations are looked at first, after the probe, after the race, and as training goes.
+        early = [not free or found for found in (calibration.scale, self.learner.pace.scale)]
+        later = [self.epoch >= share * self.epochs >= 5 for share in _LOOKS_AT]
+        if (looks := course["looks"]) is not None and [True, *early, *later, False][looks]:
+            spread = (free and calibration.scale) or self.oracle.delta
+            self._look(spread if looks else 0)
         elif free and calibration.is_due(self.epoch, self.epochs):
             with self._working():
                 self.rollouts_used += calibration.step(self.epochs)
@@ -235,9 +221,9 @@ class Trainer:
             "rollouts", self.epoch * self.directions * len(self.oracle.signs)
         )
         plain = {"calibrates": False, "pools": False, "looks": None, "setbacks": 0}
-        self._course, self.keeper.state, self._calibration.state = copy.deepcopy(
-            (state.get("course", plain), state.get("best", {}), state.get("calibration", {}))
-        )
+        self._course = dict(state.get("course", plain))
+        self.keeper.state = copy.deepcopy(state.get("best", {}))
+        self._calibration.state = copy.deepcopy(state.get("calibration", self._calibration.state))
         self._start_pooling()
         self.learner.load_state_dict(state)
 
@@ -249,7 +235,7 @@ class Trainer:
     def _decide(self) -> dict[str, Any]:
         """At the first step, so that a delta or a scheduler that came after the trainer counts."""
         learns = self.policy.theta.numel() > 0
-        free = self._may_calibrate and not self.oracle.is_given and self.learner.pace.rate_is_ours()
+        free = self._may_calibrate and self._rates_are_open()
         standardizes, pools = (free if x is None else x for x in (self._standardize, self._pool))
         self._course = {
             "calibrates": learns and free,
@@ -259,6 +245,9 @@ class Trainer:
         }
         self._start_pooling()
         return self._course
+
+    def _rates_are_open(self) -> bool:
+        return not self.oracle.is_given and self.learner.pace.rate_is_ours()
 
     def _start_pooling(self) -> None:
         pools = self._course.get("pools")
@@ -275,11 +264,8 @@ class Trainer:
     def _back_off(self) -> bool:
         """A scale of our own choosing has diverged, so go on from the best policy with a third."""
         ours = self.learner.pace.scale and not self.oracle.is_given
-        if (
-            not ours
-            or "theta" not in self.keeper.state
-            or self._course["setbacks"] == _MOST_SETBACKS
-        ):
+        spent = self._course["setbacks"] == _MOST_SETBACKS
+        if not ours or spent or "theta" not in self.keeper.state:
             return False
         self._course["setbacks"] += 1
         self.keeper.restore()
@@ -297,6 +283,7 @@ class Trainer:
         if self.rollouts.is_stale():
             self._use(choose_rollouts(self.env, self.policy, self.oracle, self._wanted_backend))
         estimator, self.learner.directions = self.learner.estimator, self.directions
+        estimator.seed = self.seed
         estimator.oracle = self.learner.pace.oracle = self.oracle
         estimator.value, estimator.in_unison = self.value, bool(self._course.get("calibrates"))
         try:

@@ -48,14 +48,11 @@ class Standardizing(Policy):
         usable = np.isfinite(mean + deviation)
         mean, deviation = self.among_sharers(*(np.where(usable, x, 0) for x in (mean, deviation)))
         deviation = np.where(deviation > _STILL * np.abs(mean), deviation, 0)
-        if (
-            seen := self.observations
-        ).has_range:  # These are of size one already, wherever they sit.
-            width = seen.high - seen.low
+        if self.observations.has_range:  # A narrow one is of size one already, wherever they sit.
+            width = self.observations.high - self.observations.low
             deviation = np.maximum(deviation, np.where(width <= 4, width / 4, 0))
-        if was := {
-            key: x[:, 0].cpu().numpy() for key, x in self.input_scaling.state_dict().items()
-        }:
+        was = {key: x[:, 0].cpu().numpy() for key, x in self.input_scaling.state_dict().items()}
+        if was:
             mean = np.where(usable, mean, was["shift"])
             old = was["deviation"]
             away = np.hypot(deviation, mean - was["shift"]) > _MOVED * old + _STILL * np.abs(mean)

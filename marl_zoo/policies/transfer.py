@@ -22,15 +22,10 @@ def transfer(source: Policy, target: Policy) -> tuple[int, int]:
             f"{type(target).__name__}. Choose the same policy."
         )
     theirs, ours = (_keys(policy, source) for policy in (source, target))
-    order = np.argsort(theirs)
-    match = (
-        order[np.searchsorted(theirs, ours, sorter=order).clip(max=len(order) - 1)]
-        if len(order)
-        else ours
-    )
-    found = theirs[match] == ours if len(order) else np.zeros(len(ours), bool)
+    order, found = np.argsort(theirs), np.isin(ours, theirs)
+    match = order[np.searchsorted(theirs, ours[found], sorter=order)]
     theta = target.raw_parameters()
-    theta[found] = source.raw_parameters()[match[found]].to(theta)
+    theta[found] = source.raw_parameters()[match].to(theta)
     target.input_scaling.load_state_dict({})
     target.set_agent_parameters(theta, torch.from_numpy(found))
     sizes = target.layout.sizes

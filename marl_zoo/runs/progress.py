@@ -55,8 +55,8 @@ def announce(trainer: Trainer, split: str) -> None:
         lines.append("note: no agent has a decision to make, so there is nothing to learn.")
     if isinstance(value, LinearValue) and value.is_assumed:
         lines.append(
-            "note: this environment's influence is not declared and cannot be derived, so each "
-            "agent is taken to affect its neighbours. `marl-zoo check` tests that."
+            "note: this environment's influence is not declared and cannot be derived, so it is "
+            "taken from a base class or the graph's neighbours. `marl-zoo check` tests that."
         )
     elif not value.exact and not isinstance(value, Auto):
         lines.append(

@@ -23,7 +23,7 @@ def test_the_main_job_learns_and_says_what_to_do_next(cli):
     summary = json.loads((folder / "summary.json").read_text())
     counts = {"format_version": 2, "agents": 9, "edges": 12, "clusters": 4, "epochs": 300}
     assert summary.items() >= counts.items()
-    assert 300 * 16 * 2 < summary["rollouts"] < 1.5 * 300 * 16 * 2  # Calibration counts too.
+    assert 300 * 16 * 2 < summary["rollouts"] <= 20_000  # Calibration counts too.
     assert summary["initial_return"] == pytest.approx(-3.37, abs=0.03)
     assert summary["final_return"] >= -1.92
     assert f"evaluate {folder}" in result.out

@@ -28,7 +28,7 @@ def test_a_reward_three_hops_away_is_found():
     trainer = trainer_for(Aim(nx.cycle_graph(200, nx.DiGraph), hops=3), epochs=90)
     trainer.train()
     assert loss(trainer) < 0.05
-    assert trainer.value.hops()[0] >= 3
+    assert trainer.value.hops() == (3, False)
 
 
 def test_auto_is_the_local_value_where_reach_sets_are_small():

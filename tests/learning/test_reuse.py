@@ -68,8 +68,9 @@ def test_transfer_matches_agents_and_neighbours_by_name(edges):
         assert weights(target, name) == weights(source, name)
 
 
-def test_transfer_to_a_changed_graph_leaves_only_the_new_weights_at_zero():
-    source, target = linear(EDGES, trained=True), linear([*EDGES, ("e", "b")])
+@pytest.mark.parametrize("changed", [[*EDGES, ("e", "b")], [("e", "b"), *EDGES]])
+def test_transfer_to_a_changed_graph_leaves_only_the_new_weights_at_zero(changed):
+    source, target = linear(EDGES, trained=True), linear(changed)
     assert mz.transfer(source, target) == (2, 1)
     old, new = weights(source, "b"), weights(target, "b")
     assert len(new) > len(old)

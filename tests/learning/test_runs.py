@@ -98,8 +98,8 @@ def test_the_range_is_printed_and_logged(cli, tmp_path):
     (tmp_path / "loop.csv").write_text("".join(f"n{i},n{(i + 1) % 200}\n" for i in range(200)))
     result = cli(*own(epochs=90), "+env.hops=3", "graph.path=loop.csv", *RUN)
     hops = EventAccumulator("run").Reload().Scalars("search/range")[-1].value
-    assert hops >= 3
-    assert f"Influence was found to reach {hops:.0f} hops." in result.out
+    assert hops == 3
+    assert "Influence was found to reach 3 hops" in result.out
 
 
 def test_untraceable_code_with_no_influence_says_so_once_and_trains(cli):

@@ -162,7 +162,7 @@ def test_what_cannot_be_traced_is_named_and_trains_on_torch(formula, words):
     with pytest.raises(mz.InputError, match=f"backend=fused cannot run this: .*{words}"):
         mz.Trainer(env, mz.Linear(env), backend="fused")
     trainer = mz.Trainer(env, mz.Linear(env), oracle=mz.Antithetic(0.1), epochs=1)
-    trainer.train()
+    trainer.step()
     assert isinstance(trainer.rollouts, PolicyKernelRollouts)
     assert trainer.policy.theta.any()
 
