@@ -89,7 +89,10 @@ class Calibration:
             state["start"] = self._score()
             return
         best = self._leader() if scores else guess
-        beside = [rung for rung in (best, best - 1, best + 1) if rung not in scores]
+        # Short races favour large scales, which can saturate continuous actions for good. So those
+        # start near the probe's guess, and the later races may go higher.
+        most = math.inf if learner.estimator.rollouts.env.discrete else guess + 0.5
+        beside = [k for k in (best, best - 1, best + 1) if k not in scores and k < most + 1]
         if beside and state["entrants"] < _MOST_ENTRANTS:
             scores[beside[0]] = self._trial(beside[0])
         elif not state["tried_sizes"]:
@@ -102,7 +105,7 @@ class Calibration:
                     learner.stretch = None
         else:
             self._try_width(best, scores[best])
-            self._settle(best + self._between(best))
+            self._settle(min(best + self._between(best), most))
 
     def _race_again(self) -> None:
         """A short race favours a small step whatever the run needs, so only delta goes down."""
