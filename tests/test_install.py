@@ -53,7 +53,8 @@ def test_the_wheel_runs_every_command_from_an_install_it_cannot_write_to(tmp_pat
     (site / "marl_zoo/kernels/__pycache__").touch()
     (work / "mine/oracle").mkdir(parents=True)
     (work / "mine/oracle/wide.yaml").write_text("_target_: marl_zoo.TwoPoint\ndelta: 0.5\n")
-    options = {"cwd": work, "env": os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}}
+    caches = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "MARL_ZOO_CACHE": ""}
+    options = {"cwd": work, "env": os.environ | caches}
 
     assert "two_point" in run(home / "bin/marl-zoo", "train", "--help", **options)
     run(python, "-c", EVERY_COMMAND, **options)
@@ -61,13 +62,15 @@ def test_the_wheel_runs_every_command_from_an_install_it_cannot_write_to(tmp_pat
     assert mz.load_run(*work.glob("outputs/*")).summary["final_return"] >= -1.92
     assert mz.load_run(work / "own").config["oracle"]["delta"] == 0.5
     assert "<table" in (work / "report/index.html").read_text()
-    assert list(tmp_path.glob("cache/numba/*/layers.folded_rbf*.nbi"))
+    assert list(tmp_path.glob("cache/marl_zoo/*.o"))
+    assert list(tmp_path.glob("cache/numba/*/intervals.*.nbi"))
     assert (site / "marl_zoo/py.typed").exists()
 
 
 def test_every_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    wanted = project["dependencies"] + project["optional-dependencies"]["pettingzoo"]
+    extras = [project["optional-dependencies"][name] for name in ("pettingzoo", "metis", "joblib")]
+    wanted = [line for group in (project["dependencies"], *extras) for line in group]
     declared = {re.split(r"[<>=]", line)[0] for line in wanted}
     imported = set()
     for path in Path(mz.__file__).parent.rglob("*.py"):
