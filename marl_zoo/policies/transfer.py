@@ -25,7 +25,7 @@ def transfer(source: Policy, target: Policy) -> tuple[int, int]:
     order, found = np.argsort(theirs), np.isin(ours, theirs)
     match = order[np.searchsorted(theirs, ours[found], sorter=order)]
     theta = target.raw_parameters()
-    theta[found] = source.raw_parameters()[match].to(theta)
+    theta[torch.from_numpy(found)] = source.raw_parameters()[match].to(theta)
     target.input_scaling.load_state_dict({})
     target.set_agent_parameters(theta, torch.from_numpy(found))
     sizes = target.layout.sizes
