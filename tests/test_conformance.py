@@ -107,6 +107,7 @@ def test_its_config_is_the_plain_python_route(choice):
     policy = plain("policy", env)
     adam = torch.optim.Adam(policy.parameters(), config["optimizer"]["lr"], betas=(0.0, 0.999))
     parts = {"oracle": plain("oracle"), "value": plain("value", env), "optimizer": adam}
+    parts |= {key: config[key] for key in ("standardize", "pool")}
     by_hand = mz.Trainer(
         env, policy, epochs=3, directions=3, backend="torch", keep_best=False, **parts
     )

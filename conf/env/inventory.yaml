@@ -14,7 +14,11 @@ env:
   decimal: ${oc.select:graph.decimal,null}
   horizon: null
   warm_up: null
+# Actions are already in deviations of demand. A race of scales, from a rule that is nearly right
+# and with orders that move in whole numbers, often picks one too small to change any order.
 oracle:
   delta: 0.05
 optimizer:
-  lr: 0.03
+  lr: 0.04
+standardize: true
+pool: true

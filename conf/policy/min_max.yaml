@@ -1,1 +1,2 @@
 _target_: marl_zoo.MinMax
+shared: false

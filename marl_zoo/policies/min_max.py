@@ -34,7 +34,7 @@ class MinMax(Policy):
             place = np.flatnonzero((env.network.tier[receiver] * book.unit)[link] > 0)
             action, link = place * env.ordering.actions, link[place]
             seen = place * len(names) + names.index("below")
-            offset[action] = (book.local_low - book.low + env.ordering.beneath)[link] / book.unit[
+            offset[action] = (env.ordering.local_shift + env.ordering.beneath)[link] / book.unit[
                 link
             ]
         buffers = {"_offset": offset[:, None].astype(np.float32), "_action": action, "_seen": seen}
@@ -56,8 +56,8 @@ class MinMax(Policy):
 def level_table(env: Inventory, policy: MinMax) -> dict[str, Any]:
     """By column: a link orders up to `order_up_to` at or below `reorder_point`."""
     network, book, (sender, receiver) = env.network, env.book, env.graph.edges
-    levels = env.ordering.levels(env.by_link(policy.theta.detach()[:, None]))
-    low, high = (x[:, 0].cpu().numpy() + (book.local_low - book.low) for x in levels)
+    levels = env.ordering.levels(env.by_link(policy.agent_parameters().detach()[:, None]))
+    low, high = (x[:, 0].cpu().numpy() + env.ordering.local_shift for x in levels[:2])
     whole, low = env.demand.whole[network.product[receiver]], low - SLACK * book.unit
     low = np.where(whole, np.ceil(low) - 1, low)
     high = np.where(whole, np.ceil(high - SLACK * network.pack), high)
@@ -65,6 +65,13 @@ def level_table(env: Inventory, policy: MinMax) -> dict[str, Any]:
     link = link[(book.unit * book.split)[link] > 0]
     numbers = {"reorder_point": low, "order_up_to": high, "lead_time": network.lead_time}
     numbers |= {name: getattr(network, name) for name in ("pack", "min_order", "capacity")}
+    if levels.cap is not None:
+        cap, pack = levels.cap[:, 0].cpu().numpy().clip(0) * book.split, network.pack
+        cap = np.where(
+            pack > 0, np.ceil(cap / (pack + (pack == 0)) - SLACK) * (pack + (pack == 0)), cap
+        )
+        cap = np.maximum(cap, network.min_order * (cap > 0))
+        numbers["capacity"] = np.minimum(network.capacity, cap)
     if (book.role != MAIN).any() or (book.split < 1).any():
         numbers |= {"priority": book.role + 1.0, "share": book.split}
     columns = {**network.labels(receiver[link]), "supplier": network.labels(sender[link])["site"]}

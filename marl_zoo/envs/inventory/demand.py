@@ -22,13 +22,15 @@ class Moments(NamedTuple):
 class Demand(Constants, ABC):
     """
     Attributes:
-        mean: [agent], of a site's own demand. whole: [product], whether it is in whole numbers.
+        mean: [agent], of a site's own demand. most: likewise, and infinite if it has no limit.
+        whole: [product], whether it is in whole numbers.
         averages: how many `recent` gives. follows: [agent], whether they are of any use.
     """
 
     averages = 0
     follows: np.ndarray
     mean: np.ndarray
+    most: np.ndarray
     whole: np.ndarray
 
     @abstractmethod

@@ -40,6 +40,7 @@ class Distributions(Demand):
         self.whole = np.bincount(network.product, poisson | uniform, len(network.products)) > 0
         self.mean, self._variance = _cut_at_zero(mean, std)
         self._variance += poisson * mean + uniform * mean * (mean + 1) / 3
+        self.most = np.where(uniform, 2 * mean, np.inf)
         small, large = poisson & (mean <= TABLED_MEAN), poisson & (mean > TABLED_MEAN)
         means, row = np.unique(mean * small, return_inverse=True)
         keep, alias = alias_tables(_poisson_tables(means))

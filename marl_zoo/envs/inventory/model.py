@@ -20,15 +20,16 @@ from marl_zoo.envs.inventory.dynamics import Dynamics
 from marl_zoo.envs.inventory.history import History, read_history
 from marl_zoo.envs.inventory.network import Network, settle_packs, spread
 from marl_zoo.envs.inventory.playback import Playback, fold
-from marl_zoo.envs.inventory.sales import Sales, prepare
+from marl_zoo.envs.inventory.sales import prepare
 from marl_zoo.envs.inventory.textbook import Textbook, textbook
 from marl_zoo.envs.inventory.tuning import tune
 from marl_zoo.errors import InputError, require_choice, require_count, require_number
 from marl_zoo.graphs import Graph
 from marl_zoo.graphs.graph import as_graph
 
-_COUNTED = 48, 240  # The fewest and the most periods after the warm-up, by default.
-_CYCLES = 6
+# By default, the fewest and the most periods after the warm-up, for the sake of order cycles.
+_COUNTED, _CYCLES = (48, 240), 6
+_LONGEST, _LINK_PERIODS = 480, 2**13  # A small network has little else to average over.
 
 
 class Inventory(Dynamics):
@@ -81,7 +82,7 @@ class Inventory(Dynamics):
             "Let shortage_cost be the selling price.",
         )
         self._given_warm_up = warm_up
-        horizon, warm_up = _lengths(network, book, sales, horizon, warm_up)
+        horizon, warm_up = _lengths(network, book, horizon, warm_up)
         if isinstance(demand, Playback):
             demand.train_on_windows(book.below, horizon, warm_up)
         super().__init__(network, book, demand, horizon, warm_up)
@@ -139,7 +140,7 @@ class Inventory(Dynamics):
         scale = require_number("--demand-scale", changes.get("demand_scale", 1), above=True)
         demand = self.demand if self.sales else Distributions(self.network, scale)
         lengths = changes.get("horizon", self.horizon), self._given_warm_up
-        other = self._with(demand, *_lengths(self.network, self.book, None, *lengths))
+        other = self._with(demand, *_lengths(self.network, self.book, *lengths))
         vars(other)["_scale"] = scale
         return other
 
@@ -222,7 +223,7 @@ def _review(network: Network, demand: Demand, from_history: bool) -> None:
 
 
 def _lengths(
-    network: Network, book: Textbook, sales: Sales | None, horizon: int | None, warm_up: int | None
+    network: Network, book: Textbook, horizon: int | None, warm_up: int | None
 ) -> tuple[int, int]:
     """Long enough for the start to be forgotten, and then for several orders on a usual link."""
     if horizon is not None:
@@ -237,5 +238,6 @@ def _lengths(
         weight = (network.holding_cost[receiver] + 1e-30) * (book.unit + size)
         cycle = np.average(np.minimum(size / (mean + 1e-30), _COUNTED[1]), weights=weight)
         counted = int(np.clip(round(_CYCLES * cycle), *_COUNTED))
-        horizon = warm_up + (min(counted, sales.training) if sales else counted)
+        counted = max(counted, min(_LINK_PERIODS // len(receiver), _LONGEST))
+        horizon = warm_up + counted
     return horizon, warm_up

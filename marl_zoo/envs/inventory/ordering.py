@@ -48,13 +48,22 @@ class Position(NamedTuple):
         return total if self.later is None else total - self.later
 
 
+class Levels(NamedTuple):
+    """[edge, batch]. Below `low`, a link orders up to `high`, but no more than `cap` at once."""
+
+    low: Tensor
+    high: Tensor
+    cap: Tensor | None
+
+
 class Ordering(Constants):
     """
     Attributes:
-        actions: for each link. The first moves both its levels; the second, which exists only if
-            some link has an order cost, widens the gap between them.
+        actions: for each link. The first moves both its levels. The second, if any link has use
+            for it, widens the gap between them where orders cost, and else raises the cap.
         features: the names of what each link sees. A network gets only those that it has use for.
         beneath: [edge], the usual goods below its site, from which "below" counts in its unit.
+        local_shift: [edge], from the levels to those for a position without the sites below.
     """
 
     _above: Tensor
@@ -69,6 +78,8 @@ class Ordering(Constants):
     _gap: Tensor
     _unit: Tensor
     _gap_unit: Tensor
+    _cap: Tensor
+    _cap_unit: Tensor
     _slack: Tensor
     _packed: Tensor
     _pack: Tensor
@@ -82,15 +93,19 @@ class Ordering(Constants):
     def __init__(self, network: Network, book: Textbook, demand: Demand) -> None:
         super().__init__()
         self.graph, (_, receiver) = network.graph, network.graph.edges
-        lead, gap = network.lead_time, book.high - book.low
+        lead, whole = network.lead_time, demand.whole[network.product[receiver]]
+        textbook = book.low, book.high, book.cap, book.local_low
+        low, high, cap, local_low = (_off_the_edge(x, whole & (x < np.inf)) for x in textbook)
+        self.local_shift, capped = local_low - low, cap < np.inf
         self.delay = Delay(np.maximum(lead - 1, 0))  # The last period is `State.arrived`.
         site, due = receiver[self.delay.edge.numpy()], self.delay.due.numpy()
         turns = np.unique(book.role)[:, None] == book.role
         later = [due > network.max_in(np.where(turn, lead, 0))[site] for turn in turns]
         pairs = book.below.tocoo()
         apart = pairs.row != pairs.col
-        gap_unit = np.hypot(book.unit, gap / 4) * (network.order_cost > 0)
-        self.actions = 1 + bool(gap_unit.any())
+        gap_unit = np.hypot(book.unit, (high - low) / 4) * (network.order_cost > 0)
+        self._gaps, self._caps = bool(gap_unit.any()), bool(capped.any())
+        self.actions = 1 + (self._gaps or self._caps)
         self._limits = (
             network.pack.any(),
             network.min_order.any(),
@@ -110,10 +125,12 @@ class Ordering(Constants):
             _due=(due == foreseen[1:]) * 1.0,
             _foreseen=(losing & (foreseen < lead)) * 1.0,
             _split=book.split,
-            _low=book.low,
-            _gap=gap,
+            _low=low,
+            _gap=high - low,
             _unit=book.unit,
             _gap_unit=gap_unit,
+            _cap=cap,
+            _cap_unit=capped * std,
             _slack=SLACK * book.unit,
             _packed=network.pack > 0,
             _pack=np.where(network.pack > 0, network.pack, 1),
@@ -148,7 +165,9 @@ class Ordering(Constants):
         """[edge, feature, batch]"""
         position = self.position(state)
         stock = self.graph.at_receiver(state.stock + state.arrived)
-        seen = {"position": position.total, "stock": stock, **position._asdict()}
+        seen = {"position": position.total, "stock": stock, "below": position.below}
+        if self._waits:
+            seen["later"] = self.graph.at_receiver(self._inbound(state.pipeline * self._later[0]))
         if "losses" in self.features:
             seen["losses"] = self._losses(stock, state.pipeline)
         seen |= {f"recent {k}": self.graph.at_receiver(x) for k, x in enumerate(state.recent)}
@@ -170,21 +189,26 @@ class Ordering(Constants):
                 later = torch.where(turn, goods, later)
         return Position(graph.at_receiver(own), below, later)
 
-    def levels(self, action: Tensor) -> tuple[Tensor, Tensor]:
-        """action[edge, action, batch] -> the reorder point and the level to order up to."""
-        low = self._low + self._unit * action[:, 0]
-        if self.actions == 1:
-            return low, low
-        return low, low + (self._gap + self._gap_unit * action[:, 1]).clamp(min=0)
+    def levels(self, action: Tensor) -> Levels:
+        """From action[edge, action, batch]."""
+        high = low = self._low + self._unit * action[:, 0]
+        if self._gaps:
+            high = low + (self._gap + self._gap_unit * action[:, 1]).clamp(min=0)
+        return Levels(low, high, self._cap + self._cap_unit * action[:, 1] if self._caps else None)
+
+    def action_for(self, low: Tensor, high: Tensor) -> Tensor:
+        """The reverse of `levels`, with the textbook's caps."""
+        moves = (low - self._low) / self._unit, (high - low - self._gap) / self._gap_unit
+        return torch.stack(moves[: self.actions], 1).nan_to_num(0, 0, 0)
 
     def forward(self, state: State, action: Tensor) -> Tensor:
         """[edge, batch]: the orders. A site's slower links count what its faster ones order."""
-        position, (low, high) = self.position(state).total, self.levels(action)
-        order = self._order(position, low, high)
+        position, levels = self.position(state).total, self.levels(action)
+        order = self._order(position, levels)
         for k in range(1, len(self._turns)):
             placed = torch.where(self._turns[:k].any(0), order, 0)
             counted = position + self.graph.at_receiver(self.graph.sum_in(placed))
-            order = torch.where(self._turns[k], self._order(counted, low, high), placed)
+            order = torch.where(self._turns[k], self._order(counted, levels), placed)
         return order
 
     def round_down(self, goods: Tensor) -> Tensor:
@@ -194,9 +218,12 @@ class Ordering(Constants):
             return rounded
         return torch.where(self._packed, (goods / self._pack + SLACK).floor() * self._pack, rounded)
 
-    def _order(self, position: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    def _order(self, position: Tensor, levels: Levels) -> Tensor:
         packs, least, most = self._limits
-        order = self._split * (high - position)
+        order, wanted = levels.high - position, position < levels.low - self._slack
+        if levels.cap is not None:
+            order, wanted = order.minimum(levels.cap), wanted & (levels.cap > self._slack)
+        order = self._split * order
         if packs:
             order = torch.where(
                 self._packed, (order / self._pack - SLACK).ceil() * self._pack, order
@@ -205,7 +232,7 @@ class Ordering(Constants):
             order = order.maximum(self._min_order)
         if most:
             order = order.minimum(self._capacity)
-        return torch.where(position < low - self._slack, order, 0)
+        return torch.where(wanted, order, 0)
 
     def _inbound(self, pipeline: Tensor) -> Tensor:
         return self.graph.sum_in(self.delay.pending(pipeline))
@@ -219,3 +246,13 @@ class Ordering(Constants):
             lost = self._std * softplus((self._mean - stock) / self._std)
             stock, losses = stock - self._mean + lost, losses + foreseen * lost
         return losses
+
+
+def _off_the_edge(level: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """The same orders from levels that are not nearly whole numbers.
+
+    From one that is, the least perturbation would change an order, and training would take that
+    for the right size of step.
+    """
+    floor = np.ceil(np.where(whole, level, 0) - SLACK) - 1
+    return np.where(whole, level.clip(floor + 0.25, floor + 0.75), level)

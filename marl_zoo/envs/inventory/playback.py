@@ -25,6 +25,7 @@ class Playback(Demand):
         super().__init__()
         self.sales, self.mean, self.whole = sales, sales.mean, sales.whole
         self.averages, self.follows = len(SMOOTHING) * bool(sales.patterned.any()), sales.patterned
+        self.most = np.full(len(self.mean), np.inf)
         self._starts, self._first, self._shuffles = 1, 0, False
 
     def moments(self, below: sp.csr_array) -> Moments:

@@ -13,6 +13,7 @@ EXPRESS, MAIN, BACKUP = ROLES = range(3)  # A site orders on its links in this o
 _STANDBY_SHARE = 0.1  # Of a site's demand, for which its other suppliers keep stock.
 _SUREST = 1e-4  # Free storage or free shortages must not make a level infinite.
 _LONGEST_CYCLE = 1000
+_SHORTER = 0.98  # A longer cycle also needs more safety stock, so a near tie goes to the shorter.
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Textbook:
         deviation: of demand over the periods that an order covers.
         unit: that, or as much as it takes to change anything. Actions are counted in it.
         lot: the usual order. sale: the usual size of a sale, which matters where they are rare.
-        local_low, local_high: the levels for a position that leaves out the sites below.
+        cap: the most to order at once, where a faster link can bring the rest.
+        local_low: `low` for a position that leaves out the sites below.
     Others:
         below: [agent, agent], the part of each site's stock and demand that is in an echelon.
         flow: the demand on each echelon. stock: [2, agent], the range of sensible starts.
@@ -42,7 +44,7 @@ class Textbook:
     lot: np.ndarray
     sale: np.ndarray
     local_low: np.ndarray
-    local_high: np.ndarray
+    cap: np.ndarray
     below: sp.csr_array
     flow: Moments
     stock: np.ndarray
@@ -52,7 +54,7 @@ class Textbook:
 def textbook(network: Network, demand: Demand) -> Textbook:
     receiver, agents = network.graph.edges[1], network.graph.agents
     even = _echelons(network, 1 / network.sum_in(1)[receiver])
-    role, split, share, overflow = _roles(network, demand, even)
+    role, split, share, cap, overflow = _roles(network, demand, even)
     below = _echelons(network, share)
     flow, own = demand.moments(below), demand.moments(sp.eye_array(agents, format="csr"))
     mean, std, z = (
@@ -63,7 +65,7 @@ def textbook(network: Network, demand: Demand) -> Textbook:
 
     # The economic order quantity, in whole periods of demand.
     economic = _economic(network, mean)
-    cycle = mean * np.maximum(np.ceil(np.hypot(0.5, _ratio(economic, mean)) - 0.5), 1)
+    cycle = mean * np.maximum(np.ceil(np.hypot(0.5, _SHORTER * _ratio(economic, mean)) - 0.5), 1)
     lot = np.maximum.reduce([cycle, network.min_order, network.pack]) * (mean > 0)
     main, passes_on = (role == MAIN) * split, network.tier[receiver] > 0
     # What arrives at once can be sold at once, but is not shipped on until the next period.
@@ -81,8 +83,9 @@ def textbook(network: Network, demand: Demand) -> Textbook:
         cover = lead * mean + (own.mean + goods)[receiver]
         deviation = np.sqrt(lead * std**2 + (own.std**2 + spread**2)[receiver])
     lumps = network.sum_out(share * mean * (lot - mean))[receiver]
-    level, local = cover + z * deviation, (lead + 1) * mean
-    local += z * np.sqrt((lead + 1) * (std**2 + lumps))
+    most = np.where(passes_on, np.inf, demand.most[receiver] * (lead + 1))
+    level = np.minimum(cover + z * deviation, most)
+    local = (lead + 1) * mean + z * np.sqrt((lead + 1) * (std**2 + lumps))
     # A position falls about half a period's demand past the reorder point before it is seen.
     under, over = np.minimum(mean, economic) / 2, cycle - mean
     sale = _ratio(std**2, mean)
@@ -103,7 +106,7 @@ def textbook(network: Network, demand: Demand) -> Textbook:
         lot=lot,
         sale=sale,
         local_low=np.where(passes_on, local, level) - under,
-        local_high=np.where(passes_on, local, level) + over,
+        cap=cap * np.where(cap < np.inf, mean, 1),
         below=below,
         flow=flow,
         stock=np.stack([top - network.sum_in(main * np.minimum(over, top[receiver])), top]),
@@ -123,29 +126,40 @@ def _echelons(network: Network, share: np.ndarray) -> sp.csr_array:
 
 
 def _roles(network: Network, demand: Demand, below: sp.csr_array) -> tuple[np.ndarray, ...]:
-    """Each link's role, split and share; and the part of demand that main links cannot carry."""
+    """Each link's role, split and share; and its cap and the main links' shortfall, over demand."""
     sender, receiver = network.graph.edges
     mean, std = (x[receiver] for x in demand.moments(below))
-    z, lead, shut = (
-        _safety(network, demand, below)[receiver],
-        network.lead_time,
-        network.capacity == 0,
-    )
-    price = -network.from_above(-network.cost, -np.inf)[sender] + network.cost
-    waiting = np.maximum(z, 0) * std * np.sqrt(lead + 1) + _economic(network, mean)
-    estimate = price * mean + network.holding_cost[receiver] * waiting
+    lead, shut, holding = network.lead_time, network.capacity == 0, network.holding_cost[receiver]
+
+    def least(x: np.ndarray, among: np.ndarray) -> np.ndarray:
+        return -network.max_in(np.where(among, -x, -np.inf), -np.inf)[receiver]
+
+    price = network.cost - network.from_above(-network.cost, -np.inf)[sender]
+    price += holding * _ratio(_economic(network, mean), mean)
+    # A link with no order cost can send a steady trickle, and leave the risk to the fastest.
+    steady = network.order_cost == 0
+    risk = std * np.sqrt(1 + np.where(steady, np.minimum(least(lead, ~shut), lead), lead))
+    estimate = price * mean + holding * risk * _safety(network, demand, below)[receiver].clip(0)
     best = np.ones(len(receiver), bool)
     for measure in (shut * 1.0, estimate, lead):
-        best &= measure <= -network.max_in(np.where(best, -measure, -np.inf), -np.inf)[receiver]
-    faster = (lead < network.max_in(best * lead)[receiver]) & ~shut
-    role = np.where(best, MAIN, np.where(faster, EXPRESS, BACKUP))
+        best &= measure <= least(measure, best)
+    express = (lead < least(lead, best)) & ~shut
+    role = np.where(best, MAIN, np.where(express, EXPRESS, BACKUP))
     turn = len(ROLES) * receiver + role
     split = ~shut / np.maximum(np.bincount(turn, ~shut), 1)[turn]
-    others = network.sum_in(~best & ~shut)[receiver]
+
+    # The square-root rule of dual sourcing: the more that haste costs, the more comes slowly.
+    premium, relief = least(price, express) - price, np.where(express, network.capacity, 0)
+    trickle = mean - std * np.sqrt(_ratio(holding, 2 * premium))
+    trickle = np.maximum(trickle, mean + std - network.sum_in(relief)[receiver]).clip(0)
+    capped = best & steady & (premium > 0) & (premium < np.inf) & (std > 0)
+    cap = np.where(capped, trickle, np.inf)
     room = network.sum_in(np.where(best, network.capacity, 0))[receiver]
-    overflow = _ratio(np.maximum(mean - room, 0), mean) * (others > 0)
+    others = network.sum_in(~best & ~shut)[receiver]
+    overflow = _ratio((mean - np.minimum(room, least(cap, best))).clip(0), mean) * (others > 0)
     standby = ~shut * _ratio(np.maximum(overflow, _STANDBY_SHARE), others)
-    return role, split, np.where(best, split * (1 - overflow), standby), overflow
+    share = np.where(best, split * (1 - overflow), standby)
+    return role, split, share, np.where(capped, _ratio(trickle, mean), np.inf), overflow
 
 
 def _safety(network: Network, demand: Demand, below: sp.csr_array) -> np.ndarray:

@@ -21,15 +21,14 @@ def tune(env: Dynamics) -> Tensor:
     book, device = env.book, env.actions.owner.device
     tier = np.minimum(env.network.tier[env.graph.edges[1]], _TIERS - 1)
     group = np.unique(2 * tier + (book.role != MAIN), return_inverse=True)[1]
-    per_factor = np.divide(book.deviation, book.unit, out=0 * book.unit, where=book.unit > 0)
     rows = env.graph.agents + len(group) + env.ordering.delay.size
     episodes = int(np.clip(_WORK // (rows * env.horizon), 1, 256)) if env.random_start else 1
 
     def actions(factors: np.ndarray) -> Tensor:
         """factors[trial, group] -> [action, trial]"""
-        by_link = torch.zeros(len(group), env.ordering.actions, len(factors))
-        by_link[:, 0] = torch.from_numpy(per_factor[:, None] * factors.T[group])
-        return env.actions.from_edges(by_link.to(device))
+        move = book.deviation[:, None] * factors.T[group]
+        low, high = (torch.tensor(x[:, None] + move).float() for x in (book.low, book.high))
+        return env.actions.from_edges(env.ordering.action_for(low.to(device), high.to(device)))
 
     def earned(factors: np.ndarray) -> list[float]:
         noise = Noise(env.graph, 0, Stream.SETUP, 1, range(episodes), len(factors), device)
