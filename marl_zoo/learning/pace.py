@@ -29,19 +29,23 @@ class Pace:
     """
 
     def __init__(self, oracle: Oracle, optimizer: Optimizer, schedule: Schedule) -> None:
-        self.oracle, self._optimizer = oracle, optimizer
-        self.scale: float | None = None
+        self.oracle = oracle
         self._scheduler = schedule if isinstance(schedule, LRScheduler) else None
-        if self._scheduler and self._scheduler.optimizer is not optimizer:
-            raise InputError("The scheduler must be built on the trainer's optimizer.")
         self._shape: Any = SCHEDULES["cosine"] if self._scheduler else schedule
         if not callable(self._shape):
             self._shape = SCHEDULES[require_choice("schedule", str(self._shape), SCHEDULES)]
+        self.drive(optimizer)
+
+    def drive(self, optimizer: Optimizer) -> None:
+        """Start from this optimiser's own rate."""
+        if self._scheduler and self._scheduler.optimizer is not optimizer:
+            raise InputError("The scheduler must be built on the trainer's optimizer.")
         group = optimizer.param_groups[0]
         if group["lr"] == group.get("scheduled_lr"):  # An earlier trainer has wound it down.
             group["lr"] = group["full_lr"]
+        self._optimizer, self._taken_over = optimizer, False
         self._rate = self._written = group["lr"]
-        self._taken_over = False
+        self.scale: float | None = None
 
     def rate_is_ours(self) -> bool:
         group = self._optimizer.param_groups[0]

@@ -83,18 +83,14 @@ class Trainer:
         self.directions = require_count("directions", directions, 1, 2**30)
         self.seed = require_count("seed", seed, 0, 2**63 - 1)
         self.oracle, self.value = oracle or Antithetic(), value or Auto(env)
-        self.optimizer = optimizer or torch.optim.Adam(
-            policy.parameters(), lr=0.1, betas=(0.0, 0.999)
-        )
-        require_matching(env, policy, self.value, self.optimizer)
+        self._may_calibrate = optimizer is None if calibrate is None else calibrate
+        optimizer = optimizer or torch.optim.Adam(policy.parameters(), lr=0.1, betas=(0.0, 0.999))
+        require_matching(env, policy, self.value, optimizer)
         if calibrate:
             self.oracle.propose(self.oracle.delta)
-        self._may_calibrate = optimizer is None if calibrate is None else calibrate
         self._standardize, self._pool, self._keep_best = standardize, pool, keep_best
         self._wanted_backend, self._memory_gb = backend, memory_gb
-        self.learner = Learner(
-            self.optimizer, Pace(self.oracle, self.optimizer, schedule), directions
-        )
+        self.learner = Learner(optimizer, Pace(self.oracle, optimizer, schedule), directions)
         self.keeper = Keeper(self.learner)
         self._calibration = Calibration(self.learner, episodes_within(env, 2**17, 64))
         self._arrange: Callable[[Rollouts], Rollouts] = lambda rollouts: rollouts
@@ -103,6 +99,19 @@ class Trainer:
         self.epoch = self.rollouts_used = 0
         # What was decided at the first step, and how far that has got.
         self._course: dict[str, Any] = {}
+
+    @property
+    def optimizer(self) -> torch.optim.Optimizer:
+        """One that is put in its place brings its own learning rate."""
+        return self.learner.optimizer
+
+    @optimizer.setter
+    def optimizer(self, optimizer: torch.optim.Optimizer) -> None:
+        require_matching(self.env, self.policy, self.value, optimizer)
+        self.learner.optimizer, self._may_calibrate = optimizer, False
+        self.learner.pace.drive(optimizer)
+        if self._course:
+            self._course["calibrates"] = False
 
     def train(self) -> None:
         """Run the epochs that remain."""

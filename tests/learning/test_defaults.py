@@ -132,6 +132,20 @@ def test_a_second_trainer_on_one_optimiser_starts_at_the_full_rate():
     assert optimizer.param_groups[0]["lr"] == 0.08
 
 
+@pytest.mark.parametrize("steps_before", [0, 1])
+def test_an_optimiser_that_is_put_in_later_is_the_one_that_steps(steps_before):
+    env = Aim(mz.ring(4))
+    policy = mz.Linear(env)
+    trainer = mz.Trainer(env, policy, epochs=3, schedule="constant", standardize=False)
+    for _ in range(steps_before):
+        trainer.step()
+    trainer.optimizer = torch.optim.SGD(policy.parameters(), lr=0.007)
+    before = policy.theta.detach().clone()
+    gradient = trainer.step()
+    assert gradient.any()
+    torch.testing.assert_close(policy.theta.detach(), before + 0.007 * gradient)
+
+
 class Summed(mz.Value):
     def __call__(self, rewards):
         return rewards.sum((0, 1)).expand(rewards.shape[1:])
