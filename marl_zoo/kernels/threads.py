@@ -60,7 +60,7 @@ def together(jobs: Sequence[Callable[[], Any]]) -> None:
 
 def over_rows(run: Callable[[int, int], Any], start: np.ndarray, width: float = 1) -> None:
     """Call `run(low, high)` on ranges of agents that have about equal numbers of rows."""
-    if (threads := worthwhile(start[-1] * width)) == 1:
+    if (threads := worthwhile(int(start[-1]) * width)) == 1:
         run(0, len(start) - 1)
         return
     ends = cuts(start, threads).tolist()
@@ -87,11 +87,11 @@ class Schedule:
         after = np.searchsorted(stage[first], stage[first])
         self._calls = np.ascontiguousarray(calls, np.int64)
         self._tasks = np.column_stack([first, np.append(first, len(calls))[1:], after])
+        self._tables = self._calls.ctypes.data, self._tasks.ctypes.data, _give_way()
 
     def run(self, frames: Sequence[np.ndarray]) -> None:
         """On one thread for each frame."""
-        tables = self._calls.ctypes.data, self._tasks.ctypes.data
-        words = np.array([0, 0, *tables, _give_way()], np.int64)  # Tasks taken and done come first.
+        words = np.array([0, 0, *self._tables], np.int64)  # Tasks taken and done come first.
         take, tasks = functools.partial(_driver().call, words.ctypes.data), len(self._tasks)
         together([functools.partial(take, frame.ctypes.data, 0, tasks) for frame in frames])
 

@@ -39,10 +39,8 @@ class Estimator:
         """
         oracle, rollouts = self.oracle, self.rollouts
         offsets = [sign * oracle.delta for sign in oracle.signs]
-        total, squares = (
-            rollouts.theta.new_zeros(rollouts.layout.size),
-            np.zeros(len(rollouts.team.agents)),
-        )
+        total = rollouts.theta.new_zeros(rollouts.layout.size)
+        squares = np.zeros(len(rollouts.team.agents))
         for some in self._batches(directions):
             u = rollouts.draw(self._noise(Stream.DIRECTIONS, draws, some), stretch)
             noise = self._noise(Stream.ENVIRONMENT, draws, some, len(offsets))
@@ -54,13 +52,13 @@ class Estimator:
             total += rollouts.project(difference.to(total), u)
             wide = difference.cpu().numpy()
             squares += np.einsum("ij,ij->i", wide, wide, dtype=np.float64)
-        size = np.sqrt(squares / directions)
-        divisor = directions * (np.where(size > 0, size, 1) if oracle.normalize else 1 + 0 * size)
+        size = np.sqrt(squares / directions) * oracle.normalize
+        divisor = directions * np.where(size > 0, size, 1)
         floor = squares / divisor**2
-        divisor = torch.from_numpy(divisor) * (1 if stretch is None else stretch)
-        return total.div_(
-            divisor.to(total.dtype).to(total.device).index_select(0, rollouts.layout.owner)
-        ), floor
+        if stretch is not None:
+            divisor *= stretch.numpy()
+        by_agent = torch.from_numpy(divisor).to(total.dtype).to(total.device)
+        return total.div_(by_agent.index_select(0, rollouts.layout.owner)), floor
 
     def _measure(self, credit: Auto, returns: Tensor, u: Any, stretch: Tensor | None) -> None:
         """returns[agent, sign, direction]"""

@@ -1,5 +1,6 @@
 """Rollouts on generated kernels: whole episodes, or the policy alone where they cannot be."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -51,7 +52,7 @@ class _OnKernels(Rollouts):
         return out
 
     def _buffer(self, name: str, *shape: int) -> np.ndarray:
-        size = int(np.prod(shape))
+        size = math.prod(shape)
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers[name] = buffer(size)
         return self._buffers[name][:size].reshape(shape)
