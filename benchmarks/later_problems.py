@@ -1,4 +1,4 @@
-"""Problems that were written after the defaults were fixed, and have had no say in them."""
+"""Problems that have had no say in the defaults."""
 
 import numpy as np
 import torch
@@ -83,3 +83,57 @@ class Clocks(mz.Environment):
             return (0.2 * self.observe(phase) - self.speed).clamp(-0.99, 0.99).atanh()
 
         return {"cancel and follow": rule}
+
+
+class Frequency(mz.Environment):
+    """Generators swing against each other. They read about 50 Hz, and act in thousands."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.grid(agents), observations=2, actions=1, horizon=30)
+        self.register_constants(load=0.5 * np.random.default_rng(0).normal(size=(agents, 1)))
+
+    def flow(self, angle: Tensor) -> Tensor:
+        return self.graph.sum_in(
+            (self.graph.at_sender(angle) - self.graph.at_receiver(angle)).sin()
+        )
+
+    def reset(self, noise: mz.Noise) -> tuple[Tensor, Tensor]:
+        return 0.1 * noise.normal(), 0.3 * noise.normal()
+
+    def observe(self, state: tuple[Tensor, Tensor]) -> Tensor:
+        return self.observations.join(50 + 0.1 * state[1], 300 * self.flow(state[0]))
+
+    def step(self, state: tuple, action: Tensor, t: int, noise: mz.Noise) -> tuple[tuple, Tensor]:
+        (angle, speed), power = state, action / 4000
+        push = self.flow(angle) - self.load + power - 0.1 * speed
+        speed = speed + 0.2 * push + 0.05 * noise.normal()
+        return (angle + 0.2 * speed, speed), -speed.square() - 0.02 * power.square()
+
+    def baselines(self) -> dict:
+        return {
+            f"droop {k}": lambda s, k=k: 4000 * (self.load - k * s[1] - self.flow(s[0]))
+            for k in (2, 3, 4)
+        }
+
+
+class Restock(mz.Environment):
+    """Orders in the thousands take two steps to arrive, and unmet demand spills to neighbours."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.grid(agents), observations=3, actions=1, horizon=24)
+
+    def reset(self, noise: mz.Noise) -> tuple[Tensor, ...]:
+        stock = 3000 * noise.uniform()
+        return stock, *[torch.full_like(stock, 2000)] * 2
+
+    def observe(self, state: tuple[Tensor, ...]) -> Tensor:
+        return self.observations.join(*state)
+
+    def step(self, state: tuple, action: Tensor, t: int, noise: mz.Noise) -> tuple[tuple, Tensor]:
+        stock, arriving, ordered = state
+        spilled = 0.01 * self.graph.sum_in(self.graph.at_sender((-stock).clamp(min=0)))
+        stock = stock + arriving - (2000 + 400 * noise.normal() + spilled)
+        return (stock, ordered, action.clamp(min=0)), -torch.maximum(stock, -5 * stock)
+
+    def baselines(self) -> dict:
+        return {f"up to {k}": lambda state, k=k: k - sum(state) for k in (6400, 6700, 7000)}

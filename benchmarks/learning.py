@@ -6,6 +6,7 @@ environment of your own on grids.
 """
 
 import argparse
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -17,7 +18,7 @@ import networkx as nx
 import problems
 
 import marl_zoo as mz
-from marl_zoo.learning import calibration
+from marl_zoo.learning import calibration, stretch
 from marl_zoo.locate import locate
 
 Problems = dict[str, Callable[[], mz.Environment]]
@@ -33,6 +34,9 @@ AWKWARD: Problems = {
     "agents of sizes 1 to 10,000": partial(problems.Heating, AGENTS, spread=1e4),
     "actuators wired either way": partial(problems.Wiring, AGENTS),
     "neighbours must pick other channels": lambda: problems.Channels(mz.grid(AGENTS)),
+    "one action in thousands, one in thousandths": partial(problems.TwoUnits, AGENTS),
+    "an action with a cap": partial(problems.Capacity, AGENTS),
+    "opposite signs from a symmetric start": partial(problems.Opposites, AGENTS),
     "harm that spreads": partial(problems.Commons, AGENTS),
 }
 LATER: Problems = {
@@ -40,6 +44,8 @@ LATER: Problems = {
     "an epidemic among hubs": partial(later_problems.Vaccination, AGENTS),
     "whole crews": partial(later_problems.Shifts, AGENTS),
     "oscillators of unlike speeds": partial(later_problems.Clocks, AGENTS),
+    "generators near 50 Hz": partial(later_problems.Frequency, AGENTS),
+    "orders in thousands, two steps late": partial(later_problems.Restock, AGENTS),
 }
 
 
@@ -71,22 +77,22 @@ def worst_of_seeds(cases: Problems, seeds: tuple[int, ...] = SEEDS) -> None:
 def parts(cases: Problems) -> None:
     """One seed, with each part switched off in turn."""
     variants = {
-        "all": ({}, {}),
-        "value=local": ({"value": mz.Local}, {}),
-        "one hop": ({"value": partial(mz.Truncated, hops=1)}, {}),
-        "standardize=false": ({"standardize": False}, {}),
-        "pool=false": ({"pool": False}, {}),
-        "delta and step 0.1": ({"calibrate": False, "standardize": True, "pool": True}, {}),
-        "one race": ({}, {"_AGAIN_AT": ()}),
-        "one scale for all": ({}, {"agent_sizes": lambda policy: None}),
+        "all": ({}, []),
+        "value=local": ({"value": mz.Local}, []),
+        "one hop": ({"value": partial(mz.Truncated, hops=1)}, []),
+        "standardize=false": ({"standardize": False}, []),
+        "pool=false": ({"pool": False}, []),
+        "delta and step 0.1": ({"calibrate": False, "standardize": True, "pool": True}, []),
+        "one race": ({}, [(calibration, "_AGAIN_AT", ())]),
+        "one scale for all": ({}, [(stretch, "_UNLIKE", math.inf), (stretch, "_FARTHEST", 0)]),
     }
     print(f"| | {' | '.join(variants)} |")
     for name, make in cases.items():
         cells = []
         for options, patches in variants.values():
             with ExitStack() as stack:
-                for key, value in patches.items():
-                    stack.enter_context(mock.patch.object(calibration, key, value))
+                for patch in patches:
+                    stack.enter_context(mock.patch.object(*patch))
                 found = share(make, SEEDS[0], **options)[0]
             cells.append(f"{found:.0%}" if found > -1 else "below -100%")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
@@ -122,6 +128,7 @@ if __name__ == "__main__":
     known |= on_hubs(mz.read_graph(given.graph)) if given.graph else {}
     some = ["paid 9 hops away", "readings near 10,000, rewards in millions", "actions in thousands"]
     some += ["agents of sizes 1 to 10,000", "actuators wired either way"]
+    some += ["one action in thousands, one in thousandths", "an action with a cap"]
     tables = {
         "known": partial(worst_of_seeds, known),
         "awkward": partial(worst_of_seeds, AWKWARD),

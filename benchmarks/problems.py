@@ -41,9 +41,15 @@ class Heating(mz.Environment):
     """
 
     def __init__(
-        self, agents: int, zero: float = 0, unit: float = 1, price: float = 1, spread: float = 1
+        self,
+        agents: int,
+        zero: float = 0,
+        unit: float = 1,
+        price: float = 1,
+        spread: float = 1,
+        actions: int = 1,
     ) -> None:
-        super().__init__(mz.grid(agents), observations=2, actions=1, horizon=16)
+        super().__init__(mz.grid(agents), observations=2, actions=actions, horizon=16)
         self.zero, self.price = zero, price
         size = spread ** np.random.default_rng(0).uniform(-0.5, 0.5, (agents, 1))
         self.register_constants(size=size, unit=unit * size)
@@ -142,3 +148,64 @@ class Commons(mz.Environment):
     def baselines(self) -> dict:
         harm = np.mean([3 * (1 - 0.9**left) for left in range(self.horizon)])
         return {"tax the smoke": lambda state: 2 + state[0] - harm}
+
+
+class TwoUnits(Heating):
+    """A second action, in thousandths, runs a fan whose draught should follow the weather."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(agents, unit=3000, actions=2)
+
+    def step(self, state: tuple, action: Tensor, t: int, noise: mz.Noise) -> tuple[tuple, Tensor]:
+        power, fan = self.actions.blocks(action).unbind(1)
+        after, reward = super().step(state, power, t, noise)
+        return after, reward - (1000 * fan - 2 - state[1]).square()
+
+    def baselines(self) -> dict:
+        def rule(state: tuple[Tensor, Tensor]) -> Tensor:
+            return self.actions.join(-self.drift(state) * self.unit, (2 + state[1]) / 1000)
+
+        return {"cancel and follow": rule}
+
+
+class Capacity(mz.Environment):
+    """Output has a cap, and a shortfall costs most, so wide perturbations favour the cap."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.grid(agents), observations=1, actions=1, horizon=6)
+
+    def reset(self, noise: mz.Noise) -> Tensor:
+        return 1000 + 100 * noise.normal()
+
+    def observe(self, need: Tensor) -> Tensor:
+        return need
+
+    def step(self, need: Tensor, action: Tensor, t: int, noise: mz.Noise) -> tuple[Tensor, Tensor]:
+        gap = action.clamp(0, 1500) - need
+        spilled = 0.02 * self.graph.sum_in(self.graph.at_sender((-gap).clamp(min=0)))
+        return self.reset(noise) + spilled, -torch.maximum(gap, -3 * gap)
+
+    def baselines(self) -> dict:
+        return {"make the need": lambda need: need}
+
+
+class Opposites(mz.Environment):
+    """Neighbours should act with opposite signs, and at the start nothing favours either."""
+
+    def __init__(self, agents: int) -> None:
+        super().__init__(mz.ring(agents), observations=1, actions=1, horizon=4)
+        self.register_constants(sign=(-1.0) ** np.arange(agents)[:, None])
+
+    def reset(self, noise: mz.Noise) -> Tensor:
+        return noise.normal()
+
+    def observe(self, state: Tensor) -> Tensor:
+        return state
+
+    def step(self, _: Tensor, action: Tensor, t: int, noise: mz.Noise) -> tuple[Tensor, Tensor]:
+        return noise.normal(), -action.tanh() * self.graph.sum_in(
+            self.graph.at_sender(action.tanh())
+        )
+
+    def baselines(self) -> dict:
+        return {"alternate": lambda state: 9 * self.sign.expand_as(state)}

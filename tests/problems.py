@@ -37,6 +37,38 @@ class Aim(mz.Environment):
         return (x, (miss if t == 0 else carried)[self.before]), -carried * (t == self.hops)
 
 
+class TwoUnits(mz.Environment):
+    """One action should be 1, and the other 10,000. Doing nothing returns -1 each."""
+
+    def __init__(self, graph):
+        super().__init__(graph, observations=1, actions=2, horizon=1)
+
+    def reset(self, noise):
+        return noise.normal()
+
+    def observe(self, state):
+        return state
+
+    def step(self, state, action, t, noise):
+        small, large = self.actions.blocks(action).unbind(1)
+        return state, -((small - 1).square() + (large / 1e4 - 1).square()) / 2
+
+
+class Opposed(Aim):
+    """Neighbours should act with opposite signs, so at first +u and -u earn the same."""
+
+    def step(self, state, action, t, noise):
+        return state, -1 - action.tanh() * action.tanh()[self.before]
+
+
+class Capped(Aim):
+    """Making too little costs most, so large perturbations push the action past its cap."""
+
+    def step(self, state, action, t, noise):
+        gap = action.clamp(0, 1.5) - 1 - 0.1 * state[0]
+        return state, -torch.maximum(-gap, gap / 3)
+
+
 class Opaque(mz.Environment):
     """NumPy hides its step from tracing, and it declares no influence."""
 

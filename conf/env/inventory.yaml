@@ -19,6 +19,6 @@ env:
 oracle:
   delta: 0.05
 optimizer:
-  lr: 0.04
+  lr: 0.02
 standardize: true
 pool: true

@@ -105,6 +105,10 @@ class Environment(nn.Module, ABC):
         """Simple rules to show beside a learned policy, by name. A rule may read all the state."""
         return {}
 
+    def starting_action(self) -> Tensor | None:
+        """A constant [action] that is better than zero, at which a blank policy starts training."""
+        return None
+
     def agent_kinds(self) -> Sequence[Any] | np.ndarray | None:
         """A label for each agent. Gradients are pooled only among agents with equal labels."""
         return None

@@ -35,7 +35,7 @@ class Estimator:
         """delta times the gradient of each agent's parameters; and its noise's variance [agent].
 
         Args:
-            stretch: [agent], a factor on each one's directions. credit: is to measure these.
+            stretch: [parameter], a factor on the directions. credit: is to measure these.
         """
         oracle, rollouts = self.oracle, self.rollouts
         offsets = [sign * oracle.delta for sign in oracle.signs]
@@ -54,32 +54,30 @@ class Estimator:
             squares += np.einsum("ij,ij->i", wide, wide, dtype=np.float64)
         size = np.sqrt(squares / directions) * oracle.normalize
         divisor = directions * np.where(size > 0, size, 1)
-        floor = squares / divisor**2
-        if stretch is not None:
-            divisor *= stretch.numpy()
         by_agent = torch.from_numpy(divisor).to(total.dtype).to(total.device)
-        return total.div_(by_agent.index_select(0, rollouts.layout.owner)), floor
+        total /= by_agent.index_select(0, rollouts.layout.owner)
+        return _unstretched(total, stretch), squares / divisor**2
 
     def _measure(self, credit: Auto, returns: Tensor, u: Any, stretch: Tensor | None) -> None:
         """returns[agent, sign, direction]"""
         signs, rollouts = self.oracle.signs, self.rollouts
         high, low = returns[:, np.argmax(signs)], returns[:, np.argmin(signs)]
         changes = (high - (low if len(signs) > 1 else low.mean(1, True))).cpu().numpy()
-        shrink = 1 if stretch is None else stretch.float()[:, None]
-        credit.measure(
-            changes, lambda x: rollouts.project((x / shrink).to(returns.device), u), rollouts.layout
-        )
+
+        def project(differences: Tensor) -> Tensor:
+            return _unstretched(rollouts.project(differences.to(returns.device), u), stretch)
+
+        credit.measure(changes, project, rollouts.layout)
 
     @torch.no_grad()
-    def gains(self, delta: float, draws: int, directions: int) -> Tensor:
+    def gains(self, delta: float, draws: int, directions: int, stretch: Tensor | None) -> Tensor:
         """[agent]: what each would earn more, on average, with the better of +-delta * u."""
         rollouts, total = self.rollouts, torch.zeros((), dtype=torch.float64)
         for some in self._batches(directions):
             base = rollouts.returns(self._noise(Stream.ENVIRONMENT, draws, some)).cpu().double()
-            u = rollouts.draw(self._noise(Stream.DIRECTIONS, draws, some))
-            returns = rollouts.run(
-                u, [delta, -delta], self._noise(Stream.ENVIRONMENT, draws, some, 2), False
-            )
+            u = rollouts.draw(self._noise(Stream.DIRECTIONS, draws, some), stretch)
+            noise = self._noise(Stream.ENVIRONMENT, draws, some, 2)
+            returns = rollouts.run(u, [delta, -delta], noise, False)
             better = returns[0].cpu().double().unflatten(1, (2, -1)).amax(1) - base
             # The two kernels round differently.
             total = total + better.where(~(better.abs() <= 1e-6 * base.abs()), 0).sum(1)
@@ -138,6 +136,10 @@ class Estimator:
 
 
 _SUBTRACTIONS: tuple[Any, ...] = (TwoPoint.difference, Antithetic.difference)
+
+
+def _unstretched(estimate: Tensor, stretch: Tensor | None) -> Tensor:
+    return estimate if stretch is None else estimate.div_(stretch.to(estimate))
 
 
 def is_built_in(value: Value) -> bool:

@@ -22,24 +22,14 @@ class Keeper:
         """The present parameters, with their return on the evaluation episodes."""
         self.state.setdefault("first", score)
         if score > self.state.get("score", -math.inf):
-            self.state.update(epoch=epoch, score=score, **self._present())
-
-    def restore(self, state: dict[str, Any] | None = None) -> None:
-        state, rollouts = state or self.state, self._learner.estimator.rollouts
-        rollouts.theta.data.copy_(state["theta"])
-        rollouts.policy.input_scaling.load_state_dict(state["scaling"])
-
-    def _present(self) -> dict[str, Any]:
-        rollouts = self._learner.estimator.rollouts
-        scaling = dict(rollouts.policy.input_scaling.state_dict())
-        return {"theta": rollouts.theta.detach().clone(), "scaling": scaling}
+            self.state.update(epoch=epoch, score=score, **self._learner.snapshot())
 
     def settle(self, epoch: int, returns: Callable[[], np.ndarray]) -> tuple[float, float] | None:
         """If the present parameters are clearly worse, puts the best back; gives both returns."""
         if self.state.get("epoch", epoch) == epoch:
             return None
-        present, last = self._present(), returns()
-        self.restore()
+        present, last = self._learner.snapshot(), returns()
+        self._learner.restore(self.state)
         try:
             best = returns()
         except DivergedError:
@@ -48,5 +38,5 @@ class Keeper:
         doubt = _ERRORS * lead.std(ddof=1) / len(lead) ** 0.5
         if lead.mean() > max(doubt, _SHARE * gained, 1e-6 * abs(best.mean())):
             return float(last.mean()), float(best.mean())
-        self.restore(present)
+        self._learner.restore(present)
         return None

@@ -1,7 +1,7 @@
 """One update of the parameters, and all the state that updates change."""
 
 import copy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from marl_zoo.learning.pooling import Pooling
 class Learner:
     """
     Attributes:
-        stretch: [agent], each one's scale over the common one; None if they are all alike.
+        stretch: [parameter] on the CPU, each one's scale over the common one; None if all are 1.
     """
 
     estimator: Estimator
@@ -45,10 +45,35 @@ class Learner:
         theta.grad = gradient if self.optimizer.param_groups[0].get("maximize") else -gradient
         before = None if self.stretch is None else theta.clone()
         self.optimizer.step()
-        if before is not None and self.stretch is not None:
-            theta.copy_(before + (theta - before) * self.stretch.to(theta)[rollouts.layout.owner])
+        if before is not None:
+            theta.copy_(before + (theta - before) * self._stretch_of_theta().to(theta))
         estimator.require_finite("parameters", rollouts.agent_parameters(), rollouts.layout.owner)
         return gradient
+
+    def _stretch_of_theta(self) -> Tensor:
+        """Where parameters are shared, the mean over those who share each."""
+        rollouts, stretch = self.estimator.rollouts, cast(Tensor, self.stretch)
+        if rollouts.source is None:
+            return stretch
+        return rollouts.collect(stretch) / rollouts.collect(torch.ones_like(stretch))
+
+    def snapshot(self) -> dict[str, Any]:
+        """The present policy."""
+        rollouts = self.estimator.rollouts
+        scaling = dict(rollouts.policy.input_scaling.state_dict())
+        return {"theta": rollouts.theta.detach().clone(), "scaling": scaling}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        rollouts = self.estimator.rollouts
+        rollouts.theta.data.copy_(snapshot["theta"])
+        rollouts.policy.input_scaling.load_state_dict(snapshot["scaling"])
+
+    def forget(self) -> None:
+        """Drop what has been measured of the gradients, which a divergence may have spoilt."""
+        self.optimizer.state.clear()
+        for part in (self.credit, self.pooling):
+            if part:
+                part.forget()
 
     def global_returns(self, episodes: int, series: int = 0) -> np.ndarray:
         """[episode], unperturbed."""
@@ -64,7 +89,7 @@ class Learner:
             "pace": self.pace.state_dict(),
             "credit": self.credit.state if self.credit else {},
             "pooling": self.pooling.state if self.pooling else {},
-            "by_agent": {"stretch": self.stretch},
+            "by_parameter": {"stretch": self.stretch},
         }
         return copy.deepcopy(state)
 
@@ -75,7 +100,7 @@ class Learner:
         self.optimizer.load_state_dict(state["optimizer"])
         self.estimator.oracle.state = state["oracle"]
         self.pace.load_state_dict(state.get("pace", {}))
-        self.stretch = state.get("by_agent", {}).get("stretch")
+        self.stretch = state.get("by_parameter", {}).get("stretch")
         for key, part in (("credit", self.credit), ("pooling", self.pooling)):
             if part:
                 part.forget()

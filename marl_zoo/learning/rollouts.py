@@ -10,7 +10,7 @@ from torch import Tensor
 
 from marl_zoo.envs.base import Environment, Rule, State, steps
 from marl_zoo.envs.noise import Noise
-from marl_zoo.envs.slots import Slots, require_shape
+from marl_zoo.envs.slots import require_shape
 from marl_zoo.errors import InputError
 from marl_zoo.learning.team import Team
 from marl_zoo.policies.base import Policy
@@ -31,11 +31,6 @@ def follow(env: Environment, policy: Policy, theta: Tensor | None = None) -> Rul
         return policy.act(observation) if theta is None else policy(observation, theta)
 
     return rule
-
-
-def _stretched(noise: Noise, slots: Slots, stretch: Tensor | None) -> Tensor:
-    u = noise.normal(slots)
-    return u if stretch is None else u * stretch.float().to(u)[slots.owner, None]
 
 
 class Rollouts:
@@ -69,18 +64,19 @@ class Rollouts:
     def take(self, theta: Tensor) -> None:
         """Set our part of the policy's whole vector."""
         whole = len(self.theta) == len(theta)
-        self.theta.data.copy_(theta.detach() if whole else theta.detach()[self._own_parameters()])
+        self.theta.data.copy_(theta.detach() if whole else theta.detach()[self.own_parameters()])
 
     def publish(self) -> None:
         """Bring the policy's whole vector up to date, on every rank."""
         if self.team.size > 1 and self.source is None:
             whole = torch.zeros_like(self.policy.theta.data)
-            whole[self._own_parameters()] = self.theta.detach()
+            whole[self.own_parameters()] = self.theta.detach()
             self.policy.load_theta(torch.from_numpy(self.team.total(whole.numpy())))
         else:
             self.policy.load_theta(self.theta.detach())
 
-    def _own_parameters(self) -> Tensor:
+    def own_parameters(self) -> Tensor:
+        """[parameter] of all agents: whether it is the team's."""
         return torch.from_numpy(np.isin(self.policy.layout.agent_of, self.team.agents))
 
     def is_stale(self) -> bool:
@@ -92,8 +88,9 @@ class Rollouts:
         return self.team.least(count)
 
     def draw(self, noise: Noise, stretch: Tensor | None = None) -> Any:
-        """The directions u[parameter, direction], each agent's times stretch[agent]."""
-        return _stretched(noise, self.layout, stretch)
+        """The directions u[parameter, direction], times stretch[parameter]."""
+        u = noise.normal(self.layout)
+        return u if stretch is None else u * stretch.to(u)[:, None]
 
     def run(self, u: Any, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
         """rewards[t, agent, offset * direction] at theta + offset * u."""
@@ -130,8 +127,14 @@ class ActionRollouts(Rollouts):
     _has_slope = False
 
     def draw(self, noise: Noise, stretch: Tensor | None = None) -> _ActionNoise:
-        times = range(self.env.horizon)
-        return _ActionNoise([_stretched(noise.at(t), self.env.actions, stretch) for t in times], [])
+        """An action's noise is stretched as much as its agent's parameters are on average."""
+        actions, layout = self.env.actions, self.layout
+        draws = [noise.at(t).normal(actions) for t in range(self.env.horizon)]
+        if stretch is not None:
+            sums = np.bincount(layout.agent_of, stretch, len(layout.sizes))
+            mean = (sums / np.maximum(layout.sizes, 1))[actions.agent_of, None]
+            draws = [u * torch.from_numpy(mean).to(u.dtype).to(u.device) for u in draws]
+        return _ActionNoise(draws, [])
 
     def run(self, u: _ActionNoise, offsets: Sequence[float], noise: Noise, timed: bool) -> Tensor:
         def rule(state: State) -> Tensor:

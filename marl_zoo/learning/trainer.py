@@ -253,7 +253,17 @@ class Trainer:
             "setbacks": 0,
         }
         self._start_pooling()
+        self._start_blank_policy()
         return self._course
+
+    def _start_blank_policy(self) -> None:
+        policy, biases = self.policy, self.policy.biases()
+        if biases is None or policy.theta.any() or (action := self.env.starting_action()) is None:
+            return
+        theta = torch.zeros(policy.layout.size)
+        theta[biases.cpu()] = action.cpu()
+        policy.set_agent_parameters(theta)
+        self.rollouts.take(policy.theta)
 
     def _rates_are_open(self) -> bool:
         return not self.oracle.is_given and self.learner.pace.rate_is_ours()
@@ -277,7 +287,8 @@ class Trainer:
         if not ours or spent or "theta" not in self.keeper.state:
             return False
         self._course["setbacks"] += 1
-        self.keeper.restore()
+        self.learner.restore(self.keeper.state)
+        self.learner.forget()
         self._calibration.step_down()
         return True
 

@@ -131,6 +131,10 @@ class Policy(nn.Module, ABC):
         """group[agent] and role[parameter]. Those of one role in one group may learn together."""
         return self._shapes(), self.layout.places
 
+    def biases(self) -> Tensor | None:
+        """[action]: the parameter that is added to each, if there is one."""
+        return None
+
     def parameter_meaning(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """For each parameter: the observation and the action that it concerns, or -1, and a tag."""
         return None

@@ -109,6 +109,9 @@ class Layered(Standardizing):
                 meaning[0, weight] = source
         return meaning[0], meaning[1], meaning[2]
 
+    def biases(self) -> Tensor:
+        return self.layers[-1].bias
+
     def _terms(self) -> Terms:
         layer = self.layers[0]
         return Terms(

@@ -45,6 +45,9 @@ class MinMax(Policy):
         action = (theta + self._offset).expand(-1, observation.shape[1])
         return action.index_add(0, self._action, observation[self._seen])
 
+    def biases(self) -> Tensor:
+        return torch.arange(self.actions.size)
+
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
         seen, actions = self.observations.rows(i), self.actions.rows(i)
         weight = torch.zeros(len(theta), seen.stop - seen.start)

@@ -11,6 +11,7 @@ import torch
 from support import saved_theta
 
 import marl_zoo as mz
+from marl_zoo.envs.inventory.smoothing import smoothed
 
 TRAIN = ["train", "env=inventory", "graph.path=edges.csv", "env.history=sales.csv", "backend=torch"]
 TRAIN += ["scale.epochs=3", "scale.directions=4", "env.horizon=8", "evaluation.episodes=16"]
@@ -117,12 +118,32 @@ def test_training_keeps_the_order_of_periods_only_where_it_has_a_pattern():
     assert (np.abs(np.diff(follows, axis=0)) == 1).mean() < 0.05
 
 
-def test_many_sites_of_pure_chance_make_no_pattern():
+@pytest.mark.parametrize("chance", [1, 0.03], ids=["steady", "rare"])
+def test_many_sites_of_pure_chance_make_no_pattern(chance):
     graph = nx.DiGraph(("plant", str(k)) for k in range(200))
     series = [[str(k), f"p{n}"] for n in range(20) for k in range(200)]
-    quantity = np.random.default_rng(0).poisson(3.0, (len(series), 40))
+    rng, shape = np.random.default_rng(0), (len(series), 40)
+    quantity = rng.geometric(0.3, shape) * (rng.random(shape) < chance)
     env = mz.Inventory(graph, history=history(quantity) | {"series": series})
-    assert env.sales.patterned.mean() < 0.2
+    assert env.sales.patterned.mean() < 0.1
+
+
+def test_rare_sales_borrow_their_spread_from_alike_series_and_only_from_those():
+    rng, shape = np.random.default_rng(0), (100, 120)
+    sold = rng.random(shape) < 0.15
+    alike = sold * rng.exponential(size=shape) * rng.uniform(1, 1000, (100, 1))
+    unlike = np.where(np.arange(100)[:, None] < 50, 12 * sold, alike)
+
+    def peaks(x):
+        return x.max(1) / x.mean(1, where=sold)
+
+    after = smoothed(alike, np.zeros(100, bool))
+    assert np.array_equal(after > 0, sold)
+    assert after.sum(1) == pytest.approx(alike.sum(1))
+    assert peaks(after).std() < peaks(alike).std() / 2
+    assert peaks(smoothed(unlike, np.zeros(100, bool)))[:50].max() < 1.6
+    steady = rng.exponential(size=shape)
+    assert np.array_equal(smoothed(steady, np.zeros(100, bool)), steady)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import networkx as nx
 import pytest
 import torch
-from problems import Aim, loss, trainer_for
+from problems import Aim, Capped, Opposed, TwoUnits, loss, trainer_for
 from support import randomised
 from torch import nn
 
@@ -21,6 +21,34 @@ def test_an_awkward_problem_is_learned(awkward):
     trainer = trainer_for(Aim(mz.ring(8), **awkward))
     assert loss(trainer) == pytest.approx(1, abs=0.1)
     trainer.train()
+    assert loss(trainer) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("kind", "agents", "options"),
+    [
+        (TwoUnits, 8, {}),
+        (TwoUnits, 8, {"backend": "fused", "policy": lambda env: mz.Linear(env, shared=True)}),
+        (Opposed, 2, {}),
+        (Capped, 8, {}),
+    ],
+    ids=["two units", "two units, shared", "a symmetric start", "an action with a cap"],
+)
+def test_training_escapes_a_trap(kind, agents, options):
+    trainer = trainer_for(kind(mz.ring(agents)), epochs=300, **options)
+    assert loss(trainer) == pytest.approx(1, abs=0.02)
+    trainer.train()
+    assert loss(trainer) < 0.05
+
+
+def test_training_goes_on_after_a_divergence_that_spoilt_the_optimiser():
+    trainer = trainer_for(Aim(mz.ring(4)))
+    trainer.step()
+    trainer.review(trainer.evaluate())
+    scale = trainer.learner.pace.scale
+    trainer.optimizer.state[trainer.policy.theta]["exp_avg_sq"].fill_(torch.nan)
+    trainer.train()
+    assert trainer.learner.pace.scale == pytest.approx(scale / 3)
     assert loss(trainer) < 0.02
 
 

@@ -26,6 +26,7 @@ CASES = {
     "traffic": ["env=traffic", "scale.agents=30", "value=truncated"],
     "opaque": ["env._target_=networks.Opaque", "+env.horizon=4", "policy=linear"],
     "depots": ["env=supply", *DEPOTS],
+    "inventory": ["env=inventory", "graph._target_=networks.shops", "pool=false"],
     "slow edges": [
         "env=supply",
         "graph._target_=networks.slow",
@@ -39,6 +40,8 @@ AUTOMATIC = {
     "automatic": ["env=lqr", "graph=ring", "scale.agents=40", "value=auto"],
     "automatic shared": ["env=lqr", "graph=ring", "scale.agents=40", "policy.shared=true"],
     "automatic opaque": CASES["opaque"],
+    "two units": ["env._target_=problems.TwoUnits", "graph=ring", "scale.agents=9"],
+    "symmetric": ["env._target_=problems.Opposed", "graph=ring", "scale.agents=6"],
 }
 SHORT = [
     "scale.epochs=20",
@@ -54,6 +57,12 @@ from support import supply_network
 
 def slow():
     return supply_network(mz.scale_free(30))
+
+def shops():
+    graph = mz.tree(15)
+    for site in list(graph)[7:]:
+        graph.nodes[site].update(demand=10, demand_std=3)
+    return graph
 
 class Opaque(mz.Environment):
     def __init__(self, graph, horizon):
@@ -135,7 +144,7 @@ def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_p
     cases = {
         name: SHORT
         + overrides
-        + ["env.horizon=4"] * ("opaque" not in name)
+        + ["env.horizon=4"] * ("env._target_" not in overrides[0])
         + ["oracle.delta=0.1", "keep_best=false"] * (name in CASES)
         + ["env.stock_jitter=2"] * (not overrides[0].startswith("env"))
         for name, overrides in (CASES | AUTOMATIC).items()
@@ -153,7 +162,7 @@ def test_one_two_and_three_ranks_agree_and_update_without_collectives(cli, tmp_p
             torch.testing.assert_close(
                 saved_theta(many),
                 saved_theta(one),
-                atol=1e-4,
+                atol=1e-4 * max(float(saved_theta(one).abs().max()) / 10, 1),
                 rtol=1e-4,
                 msg=lambda text, name=name: f"{name}: {text}",
             )

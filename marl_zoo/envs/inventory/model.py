@@ -84,7 +84,7 @@ class Inventory(Dynamics):
         self._given_warm_up = warm_up
         horizon, warm_up = _lengths(network, book, horizon, warm_up)
         if isinstance(demand, Playback):
-            demand.train_on_windows(book.below, horizon, warm_up)
+            demand.train_on_windows(book.below, network.product, horizon, warm_up)
         super().__init__(network, book, demand, horizon, warm_up)
         self.sales, self.reading, self._history = sales, reading, read
         self._scale, self._origin = 1.0, [self]  # In a list, or it would count as a submodule.
@@ -111,6 +111,10 @@ class Inventory(Dynamics):
             return state.stock.new_zeros(self.actions.size, state.stock.shape[1])
 
         return {"textbook": plain, "tuned": tuned}
+
+    def starting_action(self) -> Tensor:
+        """Small steps cannot move whole-number levels of several tiers together, as tuning does."""
+        return self.tuned_action[:, 0]
 
     @cached_property
     def tuned_action(self) -> Tensor:
@@ -158,7 +162,8 @@ class Inventory(Dynamics):
 
     def _playing(self, periods: np.ndarray, warm_up: int) -> "Inventory":
         assert self.sales
-        demand = Playback(self.sales).replay(self.book.below, periods, self._scale)
+        played = self._scale * self.sales.quantity[:, periods]
+        demand = Playback(self.sales).replay(self.book.below, played)
         other = self._with(demand, len(periods), warm_up)
         other.random_start = False
         return other

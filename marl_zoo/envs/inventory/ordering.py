@@ -14,6 +14,8 @@ from marl_zoo.envs.inventory.network import Network
 from marl_zoo.envs.inventory.textbook import Textbook
 
 SLACK = 1e-4  # Of a pack or a unit, so that rounding errors neither order nor withhold one.
+# These are seen only so far from the usual, or more stock could lead to ever larger orders.
+_OWN_GOODS, _REACH = ("position", "stock", "later"), 3
 _FORESEEN = 3  # Periods whose arrivals are followed one by one.
 
 
@@ -171,8 +173,11 @@ class Ordering(Constants):
         if "losses" in self.features:
             seen["losses"] = self._losses(stock, state.pipeline)
         seen |= {f"recent {k}": self.graph.at_receiver(x) for k, x in enumerate(state.recent)}
-        scaled = zip(self.features, self._centre, self._per, strict=True)
-        return torch.stack([(seen[name] - centre) * per for name, centre, per in scaled], 1)
+        shown = []
+        for name, centre, per in zip(self.features, self._centre, self._per, strict=True):
+            x = (seen[name] - centre) * per
+            shown.append(x.clamp(-_REACH, _REACH) if name in _OWN_GOODS else x)
+        return torch.stack(shown, 1)
 
     def position(self, state: State) -> Position:
         graph, below, later = self.graph, None, None

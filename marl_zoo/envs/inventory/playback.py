@@ -7,6 +7,7 @@ from torch import Tensor
 
 from marl_zoo.envs.inventory.demand import Demand, Moments
 from marl_zoo.envs.inventory.sales import SMOOTHING, Sales, averages
+from marl_zoo.envs.inventory.smoothing import smoothed
 from marl_zoo.envs.noise import Noise
 
 
@@ -36,22 +37,25 @@ class Playback(Demand):
             below @ self.mean, total.std(1, ddof=1, where=counted | ~counted[:, -2, None])
         )
 
-    def replay(self, below: sp.csr_array, periods: np.ndarray, scale: float = 1.0) -> "Playback":
-        """Step t plays periods[t], times `scale`."""
-        played = scale * self.sales.quantity[:, periods]
+    def replay(self, below: sp.csr_array, played: np.ndarray) -> "Playback":
+        """Step t plays played[agent, t]."""
         recent = averages(below @ played, below @ self.mean) if self.averages else np.zeros(0)
         self.register_tables(_sales=played, _recent=recent)
         self.register_columns(_row=np.arange(len(played)), _in_order=self.follows)
         return self
 
-    def train_on_windows(self, below: sp.csr_array, horizon: int, warm_up: int) -> None:
+    def train_on_windows(
+        self, below: sp.csr_array, product: np.ndarray, horizon: int, warm_up: int
+    ) -> None:
         """Episodes play a random window; or random periods, if their order has no pattern.
 
         Windows overhang both ends of the training periods, so that all count equally often.
         """
         self._starts, self._first = self.sales.training, (horizon + warm_up) // 2
         self._shuffles = not self.follows[self.mean > 0].all()
-        self.replay(below, fold(np.arange(self._starts + horizon) - self._first, self._starts))
+        past = smoothed(self.sales.quantity[:, : self._starts], self.whole[product])
+        time = np.arange(self._starts + horizon) - self._first
+        self.replay(below, past[:, fold(time, self._starts)])
 
     def cursor(self, noise: Noise) -> Tensor:
         return (noise.uniform(shared=True) * self._starts).floor().clamp(max=self._starts - 1)

@@ -1,10 +1,12 @@
 """A sales history on a network's agents. Only the training periods are ever measured."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import ndtr
+from scipy.stats import false_discovery_control
 
 from marl_zoo.envs.inventory.history import History
 from marl_zoo.envs.inventory.network import Network
@@ -14,7 +16,7 @@ LEAST_TRAINING, LEAST_HELD_OUT = 8, 2
 SMOOTHING = (0.5, 0.1)  # The weight of the newest period in each average that a site sees.
 _BY_CHANCE = 1e-3  # A silence before the first sale that is less likely than this is a late start.
 _LAGS = 13
-_SURE_OF_LAG, _SURE_OF_AVERAGE = 3, 2  # Standard errors. There are many lags to be lucky with.
+_MISTAKEN = 0.05  # The share of the products called patterned that may be so by luck.
 
 
 @dataclass(frozen=True)
@@ -148,14 +150,17 @@ def _patterned(past: np.ndarray, selling: np.ndarray, product: np.ndarray) -> np
     chance = selling * (x * x).sum(1, keepdims=True) / np.maximum(count * (count - 1), 1)
     pool = sp.csr_array((np.ones(len(x)), (product, np.arange(len(x)))))
 
-    def evidence(products: np.ndarray) -> np.ndarray:
-        terms = pool @ products
-        return terms.sum(1) / (np.linalg.norm(terms, axis=1) + 1e-100)
+    def evidence(tests: Iterable[np.ndarray]) -> np.ndarray:
+        """[test, product], in standard errors, from each test's terms [agent, period]."""
+        terms = [pool @ products for products in tests]
+        errors = np.array([np.linalg.norm(x, axis=1) for x in terms])
+        # With rare sales, a test in which no two large ones meet would understate its error.
+        errors = np.maximum(errors, np.sqrt(np.mean(errors**2, 0)))
+        return np.array([x.sum(1) for x in terms]) / (errors + 1e-100)
 
-    found = np.zeros(pool.shape[0], bool)
-    for k in range(1, min(_LAGS, x.shape[1] // 4) + 1):
-        found |= np.abs(evidence(x[:, k:] * x[:, :-k] + chance[:, :-k])) > _SURE_OF_LAG
-    zero = np.zeros(len(x))
-    for average, opposed in zip(averages(x, zero), averages(chance, zero), strict=True):
-        found |= evidence(x * average[:, :-1] + opposed[:, :-1]) > _SURE_OF_AVERAGE
-    return found
+    lags, zero = range(1, min(_LAGS, x.shape[1] // 4) + 1), np.zeros(len(x))
+    of_lags = evidence(x[:, k:] * x[:, :-k] + chance[:, :-k] for k in lags)
+    trends = zip(averages(x, zero), averages(chance, zero), strict=True)
+    of_averages = evidence(x * average[:, :-1] + opposed[:, :-1] for average, opposed in trends)
+    luck = np.minimum(2 * len(lags) * ndtr(-np.abs(of_lags).max(0)), ndtr(-of_averages.max(0)))
+    return false_discovery_control(np.minimum(2 * luck, 1)) < _MISTAKEN

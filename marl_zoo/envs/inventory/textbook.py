@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from marl_zoo.envs.inventory.demand import Demand, Moments
 from marl_zoo.envs.inventory.network import Network
@@ -13,7 +13,6 @@ EXPRESS, MAIN, BACKUP = ROLES = range(3)  # A site orders on its links in this o
 _STANDBY_SHARE = 0.1  # Of a site's demand, for which its other suppliers keep stock.
 _SUREST = 1e-4  # Free storage or free shortages must not make a level infinite.
 _LONGEST_CYCLE = 1000
-_SHORTER = 0.98  # A longer cycle also needs more safety stock, so a near tie goes to the shorter.
 
 
 @dataclass(frozen=True)
@@ -57,15 +56,11 @@ def textbook(network: Network, demand: Demand) -> Textbook:
     role, split, share, cap, overflow = _roles(network, demand, even)
     below = _echelons(network, share)
     flow, own = demand.moments(below), demand.moments(sp.eye_array(agents, format="csr"))
-    mean, std, z = (
-        flow.mean[receiver],
-        flow.std[receiver],
-        _safety(network, demand, below)[receiver],
-    )
+    mean, std = (x[receiver] for x in flow)
+    z = _safety(network, demand, below)[receiver]
 
-    # The economic order quantity, in whole periods of demand.
     economic = _economic(network, mean)
-    cycle = mean * np.maximum(np.ceil(np.hypot(0.5, _SHORTER * _ratio(economic, mean)) - 0.5), 1)
+    cycle = mean * _periods(economic, mean, std, z, network.lead_time)
     lot = np.maximum.reduce([cycle, network.min_order, network.pack]) * (mean > 0)
     main, passes_on = (role == MAIN) * split, network.tier[receiver] > 0
     # What arrives at once can be sold at once, but is not shipped on until the next period.
@@ -171,6 +166,20 @@ def _safety(network: Network, demand: Demand, below: sp.csr_array) -> np.ndarray
 def _economic(network: Network, mean: np.ndarray) -> np.ndarray:
     holding = np.maximum(network.holding_cost[network.graph.edges[1]], 1e-100)
     return np.minimum(np.sqrt(2 * network.order_cost * mean / holding), _LONGEST_CYCLE * mean)
+
+
+def _periods(
+    economic: np.ndarray, mean: np.ndarray, std: np.ndarray, z: np.ndarray, lead: np.ndarray
+) -> np.ndarray:
+    """The economic order quantity in whole periods, rounded the way that costs less.
+
+    Training cannot mend that choice, since the levels between two whole cycles are worse than both.
+    """
+    exact = _ratio(economic, mean)
+    n = np.maximum([np.floor(exact), np.ceil(exact)], 1)
+    risk = np.minimum(n * ndtr(-z), 0.5)  # Only a cycle's last period can run short.
+    safety = std * np.sqrt((lead + n) / (2 * np.pi)) * np.exp(-(ndtri(risk) ** 2) / 2) / risk
+    return np.choose((mean * (exact**2 / n + n) / 2 + safety).argmin(0), n)
 
 
 def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def downstream_demand(
     share = forward / np.maximum(np.bincount(receiver, forward, graph.agents), 1)[receiver]
     sinks_first = ReachSum(graph.condensation, np.arange(graph.condensation.count)).row[cluster]
     order = np.lexsort((-hops, sinks_first))
-    place = np.argsort(order)[graph.edges[:, forward]]
+    place = np.argsort(order)[graph.edges[:, forward]].astype(np.int32)  # As SuperLU needs.
     passes = sp.csr_array((share[forward], tuple(place)), shape=(graph.agents,) * 2)
     need = np.empty(graph.agents)
     need[order] = spsolve_triangular((sp.eye_array(graph.agents) - passes).tocsr(), demand[order])

@@ -41,7 +41,7 @@ class _OnKernels(Rollouts):
         first, by_row = noise.samples.start, u.transpose(1, 0, 2)
         random.draw(noise.key(-1), self.team.agents, self.layout.start, first, True, by_row)
         if stretch is not None:
-            u *= stretch.float().numpy()[self.layout.agent_of, None]
+            u *= stretch.numpy()[:, None]
         return u
 
     def project(self, weights: Tensor, u: np.ndarray) -> Tensor:
@@ -79,7 +79,7 @@ class FusedRollouts(_OnKernels):
         """Play only this team's agents, whose parameters are `theta`."""
         self.team, self.theta, self.is_alone = team, theta, False
         if self.source is not None:
-            self.source = self.source[self._own_parameters()]
+            self.source = self.source[self.own_parameters()]
         self.layout = Slots(self.policy.layout.sizes[team.agents])
         self._machines.clear()
         return self
