@@ -2,7 +2,7 @@
 defaults:
   - override /scale: supply
   - override /policy: edge
-  - override /value: downstream
+  - override /value: local
 
 env:
   _target_: marl_zoo.Supply

@@ -23,6 +23,7 @@ _MOST_ENTRANTS = 8  # So a default run stays within 20,000 rollouts.
 _AGAIN_AT = (0.15, 0.4)  # Shares of the run.
 _LEVEL = 0.015  # Of the gain so far. Entrants that are closer than this are level.
 _NEARLY, _FAR_BETTER = 0.1, 0.25  # Likewise.
+_FOR_LOGITS = 0.04  # In place of _NEARLY, if beyond chance: they must grow large to be decisive.
 _ERRORS = 3  # Standard errors of a paired difference.
 _BOLDER = 0.3  # Of a rung. A long run has time to lose the noise of a larger step.
 _KICK = 0.3  # Of the scale.
@@ -174,7 +175,10 @@ class Calibration:
         top = max(scores.values(), key=Tensor.mean)
         if self._beats(top, start, 0):
             least = top.mean() - _NEARLY * (top - start).mean()
-            return min(rung for rung, score in scores.items() if score.mean() >= least)
+            near = [rung for rung, score in scores.items() if score.mean() >= least]
+            if self._learner.estimator.rollouts.env.discrete:
+                near = [rung for rung in near if not self._beats(top, scores[rung], _FOR_LOGITS)]
+            return min(near)
         harmless = [rung for rung, score in scores.items() if not self._beats(start, score, 0)]
         return min(max(harmless), self.state["rung"] + 1) if harmless else min(scores)
 
@@ -192,12 +196,10 @@ class Calibration:
             was = credit.state["wide"]
             credit.state["wide"] = not was
             other = self._trial(rung)
-            changes = (
-                self._beats(other, score)
-                if self.state["races"]
-                else not self._beats(score, other, _FAR_BETTER)
-            )
-            credit.state["wide"] = was != changes
+            if self.state["races"]:
+                credit.state["wide"] = was != self._beats(other, score, 0)
+            else:
+                credit.state["wide"] = not self._beats(score, other, _FAR_BETTER)
 
     def _beats(self, score: Tensor, other: Tensor, share: float = _LEVEL) -> bool:
         """Beyond chance, and by a share of what it has gained since the start."""
