@@ -40,13 +40,16 @@ def tidy(folder: Path) -> Iterator[None]:
 
 
 def _file_digests(config: dict[str, Any]) -> Iterator[str]:
+    names = [f"{config['init']}/checkpoint.pt"] if config.get("init") else []
     for group, key in _DATA:
-        with suppress(OSError, TypeError, KeyError):  # Reading the file will say what is wrong.
+        with suppress(TypeError, KeyError):
             named = config[group][key]
-            for path in map(Path, named if isinstance(named, list) else [named]):
-                if path.is_file():
-                    with path.open("rb") as file:
-                        yield hashlib.file_digest(file, "sha256").hexdigest()
+            names += named if isinstance(named, list) else [named]
+    for name in names:
+        with suppress(OSError, TypeError):  # Reading the file will say what is wrong.
+            if (path := Path(name)).is_file():
+                with path.open("rb") as file:
+                    yield hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _digest(*parts: Any) -> str:

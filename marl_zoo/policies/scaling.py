@@ -91,5 +91,5 @@ class Standardizing(Policy):
     def _by_term(self, terms: Terms) -> list[np.ndarray]:
         saved = self.input_scaling.state_dict()
         return [
-            saved[key][:, 0].double().cpu().numpy()[terms.observation] for key in ("shift", "gain")
+            saved[key][:, 0].cpu().double().numpy()[terms.observation] for key in ("shift", "gain")
         ]

@@ -12,7 +12,7 @@ from marl_zoo.learning.credit import Auto
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.learning.values import LinearValue, Local
 
-_LARGE_CLUSTER = 100
+_LARGE_CLUSTER, _DIRECTIONS_EACH = 100, 48  # A run with more directions an agent averages it out.
 
 
 class Progress:
@@ -28,7 +28,7 @@ class Progress:
             found = f"Found a scale of {self._scale:.3g} for delta and the step"
             tqdm.write(f"{found}, in {trainer.rollouts_used:,} rollouts.")
         elif before != self._scale:
-            tqdm.write(f"Lowered the scale to {self._scale:.3g} at epoch {trainer.epoch:,}.")
+            tqdm.write(f"Changed the scale to {self._scale:.3g} at epoch {trainer.epoch:,}.")
 
     def show(self, epoch: int, value: float) -> None:
         if not self._bar.disable:
@@ -64,7 +64,8 @@ def announce(trainer: Trainer, split: str) -> None:
             "biased; value=local and value=light_cone are exact."
         )
     largest = value.clusters.sizes.max() if isinstance(value, Local) else 0
-    if largest >= _LARGE_CLUSTER and 2 * largest > graph.agents:
+    affordable = trainer.epochs * trainer.directions / _DIRECTIONS_EACH
+    if largest >= max(_LARGE_CLUSTER, affordable) and 2 * largest > graph.agents:
         lines.append(
             f"note: {largest:,} agents all influence each other, so value=local is nearly the "
             "global value. value=auto may be much less noisy."

@@ -47,6 +47,13 @@ def test_training_starts_from_the_tuned_rule_unless_the_policy_has_been_set():
     assert given.theta.tolist() == before
 
 
+def test_tuning_leaves_the_kernels_as_they_are():
+    env = mz.Inventory(shop({}, demand=5), horizon=8)
+    trainer = mz.Trainer(env, mz.Edge(env), oracle=mz.Antithetic(0.05), backend="fused")
+    trainer.prepare()
+    assert trainer.policy.theta.any() and not trainer.rollouts.is_stale()
+
+
 @pytest.mark.parametrize(("demand", "periods"), [(21, 3), (23, 2), (64, 1)])
 def test_the_textbook_rule_rounds_its_cycle_as_the_optimum_does(demand, periods):
     env = mz.Inventory(shop({"lead_time": 0, "order_cost": 64}, demand=demand, shortage_cost=9))

@@ -107,6 +107,15 @@ def test_init_starts_from_a_run_and_only_a_shared_one_moves_to_other_agents(cli,
         assert not (tmp_path / "refused" / "checkpoint.pt").exists()
 
 
+def test_a_start_that_has_been_trained_further_makes_a_new_run(cli):
+    cli(*own(epochs=2), "backend=torch", "hydra.run.dir=start")
+    again = *own(epochs=0), "backend=torch", "init=start"
+    assert "already finished" not in cli(*again).out
+    assert "already finished" in cli(*again).out
+    cli("resume", "start", "--epochs", "4")
+    assert "already finished" not in cli(*again).out
+
+
 def assert_exports(module, observations):
     example, other = torch.rand(2, observations, generator=torch.Generator().manual_seed(0))
     exported = torch.export.export(module, (example,)).module()

@@ -3,8 +3,8 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import networkx as nx
 import numpy as np
@@ -30,6 +30,8 @@ from marl_zoo.graphs.graph import as_graph
 # By default, the fewest and the most periods after the warm-up, for the sake of order cycles.
 _COUNTED, _CYCLES = (48, 240), 6
 _LONGEST, _LINK_PERIODS = 480, 2**13  # A small network has little else to average over.
+# Kept outside the environments, since a new attribute would have their kernels made again.
+_tuned: WeakKeyDictionary["Inventory", Tensor] = WeakKeyDictionary()
 
 
 class Inventory(Dynamics):
@@ -105,7 +107,7 @@ class Inventory(Dynamics):
 
     def baselines(self) -> dict[str, Rule]:
         def tuned(state: Any) -> Tensor:
-            return self._origin[0].tuned_action.to(state.stock).expand(-1, state.stock.shape[1])
+            return self.tuned_action.to(state.stock).expand(-1, state.stock.shape[1])
 
         def plain(state: Any) -> Tensor:
             return state.stock.new_zeros(self.actions.size, state.stock.shape[1])
@@ -116,9 +118,14 @@ class Inventory(Dynamics):
         """Small steps cannot move whole-number levels of several tiers together, as tuning does."""
         return self.tuned_action[:, 0]
 
-    @cached_property
+    @property
     def tuned_action(self) -> Tensor:
         """[action, 1]: the textbook rule with the safety factors that do best in training."""
+        if (origin := self._origin[0]) not in _tuned:
+            _tuned[origin] = Inventory._tune(origin)
+        return _tuned[origin]
+
+    def _tune(self) -> Tensor:
         if not self.sales:
             return tune(self)
         time = np.arange(-self.warm_up, self.sales.training)

@@ -67,13 +67,9 @@ def prepare(network: Network, history: History, holdout: int | None, missing: st
         known = np.where(np.arange(training) >= start[:, None], past, np.nan)
         rows = ~np.isnan(known).all(1)
         absent[rows] = np.nanmedian(known[rows], 1)
-    listed = ~np.isnan(quantity).all(1)
-    if gaps := int(np.isnan(quantity[listed]).sum()):
+    if np.isnan(quantity[~np.isnan(quantity).all(1)]).any():
         meaning = "no sales" if missing == "zero" else "its series' median in the training periods"
-        notes.append(
-            f"{gaps:,} of {quantity[listed].size:,} periods of the series have no row; each counts "
-            f"as {meaning} (env.missing={missing})."
-        )
+        notes.append(f"A period with no row counts as {meaning} (env.missing={missing}).")
     np.copyto(quantity, absent[:, None], where=np.isnan(quantity))
     # Training would otherwise learn that such a series hardly sells.
     late, time = np.flatnonzero(start), np.arange(training)

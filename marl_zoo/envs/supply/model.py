@@ -214,7 +214,7 @@ class Supply(Shipping):
         demands = [
             torch.stack([self._draw_demand(noise.at(t)) for t in steps]) for noise in batches
         ]
-        known = torch.cat(demands, 2).double().cpu().numpy()
+        known = torch.cat(demands, 2).cpu().double().numpy()
         returns = planning.clairvoyant(self.graph, self._tables, known, self.gamma)
         return name, "HiGHS could not solve it." if np.isnan(returns).any() else returns
 
