@@ -24,10 +24,12 @@ import peers
 import torch
 
 import marl_zoo as mz
+from marl_zoo._commands.config import compose
 from marl_zoo.analysis.figures import figure, save
 from marl_zoo.envs.noise import Stream
 from marl_zoo.errors import require_extra
 from marl_zoo.learning.rollouts import rollout
+from marl_zoo.runs.build import build_graph, build_trainer
 
 ROOT = Path(__file__).parents[1]
 
@@ -59,10 +61,13 @@ def medians(
     return {name: float(np.median(values)) for name, values in seconds.items()}
 
 
-def gap_closed(env: mz.Warehouse, theta: np.ndarray | torch.Tensor) -> float:
+def gap_closed(env: mz.Warehouse, theta: np.ndarray | torch.Tensor | mz.RBF) -> float:
     """The share of the way from the even split to "keep"."""
     policy, noise = mz.RBF(env), mz.Noise(env.graph, 0, Stream.FRESH, 0, range(32))
-    policy.theta.data = torch.as_tensor(theta).flatten().clone()
+    if isinstance(theta, mz.RBF):
+        policy = theta
+    else:
+        policy.theta.data = torch.as_tensor(theta).flatten().clone()
     learned = float(mz.Trainer(env, policy).rollouts.returns(noise).sum())
     keep, even = (float(rollout(env, rule, noise).sum()) for rule in env.baselines().values())
     return (learned - even) / (keep - even)
@@ -179,7 +184,9 @@ def learning() -> None:
             "marl_zoo, local value": mz.Local,
             "marl_zoo, global value": mz.Global,
         }.items():
-            run = mz.Trainer(env, mz.RBF(env), value=value(env), epochs=100)
+            run = mz.Trainer(
+                env, mz.RBF(env), oracle=mz.Antithetic(0.1), value=value(env), epochs=100
+            )
             run.train()
             lines[name].append(gap_closed(env, run.policy.theta.detach()))
         tried = (
@@ -203,16 +210,27 @@ def learning() -> None:
     save(drawn, ROOT / "docs/images/scaling.png")
 
 
+def ring() -> None:
+    """The train command's defaults and a fixed delta, for 100 epochs on the alternating ring."""
+    row("agents", "defaults", "their rollouts", "delta and step 0.1")
+    for size in (100, 1000, 10_000, 100_000):
+        config = compose(["graph=alternating_ring", f"scale.agents={size}", "scale.epochs=100"])
+        graph = build_graph(config)
+        runs = build_trainer(config, graph), trainer(graph)
+        for run in runs:
+            run.train()
+        found, fixed = (f"{gap_closed(run.env, run.policy):.1%}" for run in runs)
+        row(f"{size:,}", found, f"{runs[0].rollouts_used:,}", fixed)
+
+
 def million() -> None:
     """The whole train command on a million agents."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "marl_zoo.train", "graph=alternating_ring", "scale=large"]
         started = time.perf_counter()
         process = subprocess.Popen([*command, f"hydra.run.dir={folder}"], stdout=subprocess.DEVNULL)
-        peak, took = (
-            os.wait4(process.pid, 0)[2].ru_maxrss / 1e6 * 1.024,
-            time.perf_counter() - started,
-        )
+        peak = os.wait4(process.pid, 0)[2].ru_maxrss / 1e6 * 1.024
+        took = time.perf_counter() - started
         summary = json.loads(Path(folder, "summary.json").read_text())
     policy, keep, even = (score["mean"] for score in summary["comparison"]["scores"].values())
     print(
@@ -222,7 +240,7 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (million, epochs, traced, sizes, learning)}
+    tables = {table.__name__: table for table in (million, epochs, traced, sizes, ring, learning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     chosen = parser.parse_args().tables or tables

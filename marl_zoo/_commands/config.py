@@ -53,10 +53,8 @@ def free_settings(arguments: Sequence[str]) -> dict[str, Any]:
     """The top-level settings that these overrides change, if a run in progress may change them."""
     from marl_zoo.runs.folder import FREE_TO_CHANGE
 
-    free, keys = (
-        sorted(FREE_TO_CHANGE - {"graph"}),
-        [re.split("[.=]", text)[0] for text in arguments],
-    )
+    free = sorted(FREE_TO_CHANGE - {"graph"})
+    keys = [re.split("[.=]", text)[0] for text in arguments]
     for key, text in zip(keys, arguments, strict=True):
         if key not in free:
             hint = " To lengthen it, use --epochs N." if "epochs" in text else suggest(key, free)

@@ -132,9 +132,8 @@ class EdgeSlots(Slots):
 
     def to_edges(self, x: Tensor) -> Tensor:
         """x[row, batch] -> [edge, each, batch]; or [edge, batch], if each is 1."""
-        return (x.unflatten(0, (len(self._edge), self._width)) if self._width > 1 else x)[
-            self._place
-        ]
+        by_edge = x.unflatten(0, (len(self._edge), self._width)) if self._width > 1 else x
+        return by_edge[self._place]
 
     def from_edges(self, x: Tensor) -> Tensor:
         """The reverse of `to_edges`."""

@@ -115,12 +115,9 @@ class Estimator:
     def require_finite(self, what: str, x: Tensor, owner: Tensor | None = None) -> None:
         """x is [agent, ...], or [row] with owner[row]."""
         fine = math.isfinite(x.sum()) or (finite := x.isfinite().reshape(len(x), -1).all(1)).all()
-        failed = (
-            self.rollouts.team.total(np.array([not fine], int))[0] if self.in_unison else not fine
-        )
+        if self.in_unison and self.rollouts.team.total(np.array([not fine], int))[0] and fine:
+            raise DivergedError(f"An agent on another rank has non-finite {what}")
         if fine:
-            if failed:
-                raise DivergedError(f"An agent on another rank has non-finite {what}")
             return
         row = int(finite.logical_not().nonzero()[0])
         agent = self.rollouts.team.agents[row if owner is None else int(owner[row])]

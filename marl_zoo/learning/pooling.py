@@ -53,9 +53,8 @@ class Pooling:
         rest = np.maximum(squares - common, 0)
         new = (common, rest, chance / n, chance * (1 - 1 / n), common, rest)
         sums = self.state["sums"].numpy()
-        sums[:] = _MEMORY * sums + [
-            np.bincount(self._group, x * (n > 1), self._groups) for x in new
-        ]
+        sums *= _MEMORY
+        sums += [np.bincount(self._group, x * (n > 1), self._groups) for x in new]
         signal = _PATIENCE * np.maximum(_ratio(sums[:2], sums[2:4]) - 1, 0)
         of_mean, of_rest = np.maximum(signal / (signal + 1), _LEAST)
         of_mean = np.maximum(of_mean, of_rest) * np.maximum(_ratio(sums[5], sums[4]), 1) ** 0.5

@@ -94,14 +94,9 @@ class Policy(nn.Module, ABC):
     def set_agent_parameters(self, theta: Tensor, known: Tensor | None = None) -> None:
         """Shared ones become the mean of those that are `known`, if any is."""
         if self.shared_index is not None:
-            index, weight = (
-                self.shared_index.cpu(),
-                1e-30 + (1 if known is None else known.double()),
-            )
-            sums = torch.bincount(index, (weight * theta).double())
-            theta = sums / torch.bincount(
-                index, weight * torch.ones(len(theta), dtype=torch.float64)
-            )
+            index = self.shared_index.cpu()
+            weight = 1e-30 + (torch.ones(len(theta)) if known is None else known).double()
+            theta = torch.bincount(index, weight * theta) / torch.bincount(index, weight)
         self.theta.data.copy_(theta.to(self.theta.dtype))
 
     def raw_parameters(self) -> Tensor:

@@ -39,9 +39,7 @@ def refuse_memory(module: nn.Module, observations: int) -> None:
 def entrance(module: nn.Module, observations: int) -> str | None:
     """The prefix of the one linear layer through which the module reads its observation."""
     for name, layer in module.named_modules():
-        learns = f"{name}.weight".removeprefix(".") in trained(
-            module
-        ) and f"{name}.bias".removeprefix(".") in trained(module)
+        learns = {"weight", "bias"} <= trained(layer).keys()
         if type(layer) is nn.Linear and layer.in_features == observations and learns:
             trial, inputs = _stirred(module, observations)
             expected = torch.stack([trial(x) for x in inputs])

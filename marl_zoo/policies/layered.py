@@ -94,10 +94,8 @@ class Layered(Standardizing):
             bias, weight, source, target = (
                 x.cpu().numpy() for x in (layer.bias, layer.weight, layer.source, layer.target)
             )
-            every, row = (
-                np.concatenate([bias, weight]),
-                np.concatenate([np.arange(len(bias)), target]),
-            )
+            every = np.concatenate([bias, weight])
+            row = np.concatenate([np.arange(len(bias)), target])
             meaning[2, every] = depth << 48
             if layer is self.layers[-1]:
                 meaning[1, every] = row

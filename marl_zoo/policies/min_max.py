@@ -34,9 +34,8 @@ class MinMax(Policy):
             place = np.flatnonzero((env.network.tier[receiver] * book.unit)[link] > 0)
             action, link = place * env.ordering.actions, link[place]
             seen = place * len(names) + names.index("below")
-            offset[action] = (env.ordering.local_shift + env.ordering.beneath)[link] / book.unit[
-                link
-            ]
+            shift = env.ordering.local_shift + env.ordering.beneath
+            offset[action] = shift[link] / book.unit[link]
         buffers = {"_offset": offset[:, None].astype(np.float32), "_action": action, "_seen": seen}
         for name, array in buffers.items():
             self.register_buffer(name, torch.from_numpy(array), persistent=False)

@@ -77,10 +77,8 @@ def start_from(path: str, policy: Policy) -> Tensor:
         whole, partly = transfer(source, policy)
     except InputError as error:
         raise InputError(f"init: {error}") from error
-    acting, by = (
-        int((policy.layout.sizes > 0).sum()),
-        "name" if source.shared_index is None else "shape",
-    )
+    acting = int((policy.layout.sizes > 0).sum())
+    by = "name" if source.shared_index is None else "shape"
     if not whole + partly:
         hint = " Only a policy trained with policy.shared=true moves to other agents." * (
             by == "name"

@@ -109,11 +109,9 @@ class Record:
 
     @torch.no_grad()
     def metrics(self) -> dict[str, float]:
-        env, policy, totals = (
-            self._trainer.env,
-            self._trainer.policy,
-            defaultdict[str, float](float),
-        )
+        env = self._trainer.env
+        policy = self._trainer.policy
+        totals = defaultdict[str, float](float)
         rows = (env.graph.agents + env.graph.edges.shape[1]) * env.horizon
         episodes = range(int(np.clip(2**19 // rows, 1, self._curve_episodes)))
         noise = Noise(

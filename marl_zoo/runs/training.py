@@ -42,9 +42,8 @@ def train_run(
         built = world.from_main(lambda: folder.with_inputs(settings)) if resuming else settings
         trainer = build_trainer(built, graph)
         if settings["env"].get("horizon", 0) is None and not trainer.env.saved_arguments():
-            settings["env"] = settings["env"] | {
-                "horizon": trainer.env.horizon
-            }  # The run keeps it.
+            # The run keeps the horizon that it began with.
+            settings["env"] = settings["env"] | {"horizon": trainer.env.horizon}
         if settings["init"] and not world.from_main((path / CHECKPOINT).exists):
             theta = world.from_main(lambda: start_from(settings["init"], trainer.policy))
             trainer.policy.load_theta(theta)
@@ -88,10 +87,8 @@ class _Job:
         if record := self.world.from_main(lambda: saved and saved["record"]):
             trainer.load_state_dict(self.world.scatter(trainer, saved and saved["trainer"]))
             self.record.saved, self.saved_epoch = record, trainer.epoch
-            self.saved_rollouts, trainer.epochs = (
-                trainer.rollouts_used,
-                record.get("epochs", trainer.epochs),
-            )
+            self.saved_rollouts = trainer.rollouts_used
+            trainer.epochs = record.get("epochs", trainer.epochs)
         if epochs is not None and epochs != trainer.epochs:
             if epochs < trainer.epochs:
                 raise InputError(

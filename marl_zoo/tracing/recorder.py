@@ -52,10 +52,8 @@ class Recorder(TorchDispatchMode):
         except (UntraceableError, InputError, MemoryError):
             raise
         except Exception as error:  # If the code itself is at fault, torch will say so again.
-            where, first_line = (
-                _place(traceback.walk_tb(error.__traceback__), -1),
-                str(error).partition("\n")[0],
-            )
+            where = _place(traceback.walk_tb(error.__traceback__), -1)
+            first_line = str(error).partition("\n")[0]
             problem = f"tracing raised {type(error).__name__} {where}: {first_line}"
             raise self._refusal or UntraceableError(problem) from error
         if self._refusal:  # The traced code caught it, and went another way.

@@ -194,10 +194,8 @@ def _history(given: Any, graph: Graph, reading: dict[str, Any]) -> History:
 
 
 def _products(history: History, graph: Graph) -> list[str]:
-    sold, named = (
-        dict.fromkeys(product or "" for _, product in history.series),
-        COLUMNS.named(graph),
-    )
+    sold = dict.fromkeys(product or "" for _, product in history.series)
+    named = COLUMNS.named(graph)
     if named and "" in sold:
         if len(named) > 1:
             raise InputError(

@@ -41,10 +41,8 @@ def tune(env: Dynamics) -> Tensor:
     # An echelon's level includes those below it, so factors also have to move together.
     axes = np.eye(group.max() + 1)
     together = np.unique(np.vstack([axes, axes.cumsum(1), 1 + 0 * axes[:1]]), axis=0)
-    moves, at_once = (
-        np.vstack([0 * axes[:1], together, -together]),
-        _ROWS_AT_ONCE // rows // episodes,
-    )
+    moves = np.vstack([0 * axes[:1], together, -together])
+    at_once = _ROWS_AT_ONCE // rows // episodes
     best, known = 0 * axes[0], dict[tuple[float, ...], float]()
     for stride in _STRIDES:
         for _ in range(_MOST_MOVES):

@@ -166,10 +166,8 @@ class Supply(Shipping):
         self, stocks: Mapping[Hashable, float], in_transit: Mapping[Hashable, float]
     ) -> SupplyState:
         """A state that can be observed, from amounts by name."""
-        stock, inbound = (
-            self._by_name("stocks", stocks, -np.inf),
-            self._by_name("in_transit", in_transit, 0),
-        )
+        stock = self._by_name("stocks", stocks, -np.inf)
+        inbound = self._by_name("in_transit", in_transit, 0)
         if missing := [self.graph.names[i] for i in np.flatnonzero(stock.isnan().cpu())]:
             raise InputError(f"stocks lacks {len(missing)} site(s), such as {missing[0]!r}.")
         return SupplyState(stock, inbound.nan_to_num(0), *[stock[:0]] * 3)

@@ -76,10 +76,8 @@ def longest_route(graph: Graph, tables: Tables) -> float:
     for site in ready:
         for e in range(first[site], first[site + 1]):
             to = receivers[e]
-            arrival[to], suppliers[to] = (
-                max(arrival[to], arrival[site] + times[e]),
-                suppliers[to] - 1,
-            )
+            arrival[to] = max(arrival[to], arrival[site] + times[e])
+            suppliers[to] = suppliers[to] - 1
             ready += [] if suppliers[to] else [to]
     return max(0.0, *arrival)
 

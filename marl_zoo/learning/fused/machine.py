@@ -64,9 +64,8 @@ class Machine:
         blocks, size = rewards.shape[3], 4 * (self.rows * self._lanes + len(self._theta) * LANES)
         work = size / (4 * LANES)
         by_blocks = size < _SMALL_BYTES and self._team.size == 1
-        sides = (
-            min(threads.worthwhile(work * len(self._turns) * blocks), blocks) if by_blocks else 1
-        )
+        worthwhile = threads.worthwhile(work * len(self._turns) * blocks)
+        sides = min(worthwhile, blocks) if by_blocks else 1
         count = 1 if by_blocks else threads.available()
         if count not in self._tiles:
             owned = np.isin(np.arange(self.plan.program.agents), self._team.agents)
@@ -146,9 +145,7 @@ class Machine:
 
     def _call(self, in_reset: bool, phase: int, t: int) -> tuple[int, int]:
         words = self._arguments[in_reset, phase]
-        return self._kernels[in_reset, phase].address, words.ctypes.data + (t + 1) * words.strides[
-            0
-        ]
+        return self._kernels[in_reset, phase].address, words[t + 1].ctypes.data
 
     def _halo(self, key: tuple[bool, int, int]) -> tuple[np.ndarray, np.ndarray]:
         home, address = self._layout.buffers[key]

@@ -57,10 +57,8 @@ class Tiles:
             everyone = self._chunks(np.arange(len(own)))
             self._last = self._sweeps([everyone] * most, share is not None)
             return
-        order, sizes = (
-            self._list(np.lexsort((-depth, tile))),
-            np.bincount(tile, minlength=count + 1),
-        )
+        order = self._list(np.lexsort((-depth, tile)))
+        sizes = np.bincount(tile, minlength=count + 1)
         first = order + 4 * starts(sizes)[:-1]
         reached = np.bincount(tile * (most + 1) + depth, minlength=(count + 1) * (most + 1))
         deep = reached.reshape(count + 1, -1)[:, ::-1].cumsum(1)[:, ::-1]  # [tile, turn]
