@@ -13,6 +13,8 @@ env:
   deadline: 2
   observe: self
   seed: 0
-fallback:
+# The rates that are found deliver about 1% fewer packets.
+oracle:
   delta: 0.5
+optimizer:
   lr: 0.2

@@ -34,6 +34,7 @@ from marl_zoo.policies.base import Policy
 _MEASURES_EVERY = 6
 _LOOKS_AT = (0.05, 0.15, 0.4)  # Shares of the run.
 _MOST_SETBACKS = 3
+_SLIGHT = 0.005  # A loss below this share of the return needs no advice.
 
 
 class Trainer:
@@ -195,7 +196,9 @@ class Trainer:
 
         if not (returns := self.keeper.settle(self.epoch, play)):
             return None
-        if self.directions == 1 and self.oracle.normalize:
+        if returns[1] - returns[0] < _SLIGHT * abs(returns[1]):
+            fix = ""
+        elif self.directions == 1 and self.oracle.normalize:
             fix = "Normalising one direction leaves only its sign: use more, or normalize=false."
         elif len(self.oracle.signs) == 1:
             fix = "Try the antithetic oracle, which is far less noisy."
@@ -206,7 +209,7 @@ class Trainer:
         return (
             f"The last policy ({returns[0]:.6g}) is clearly worse than that of epoch "
             f"{self.keeper.state['epoch']:,} ({returns[1]:.6g}), which is kept in its place. {fix}"
-        )
+        ).rstrip()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that changes in training. Random numbers have no state to keep."""
