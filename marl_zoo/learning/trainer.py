@@ -203,7 +203,7 @@ class Trainer:
         elif len(self.oracle.signs) == 1:
             fix = "Try the antithetic oracle, which is far less noisy."
         elif self.learner.pace.scale:
-            fix = f"Try more directions, or a delta and a step below {self.oracle.delta:.2g}."
+            fix = f"Try more directions, or a delta and a step below {self.learner.pace.scale:.2g}."
         else:
             fix = "Try a lower learning rate, or give neither it nor delta, so that both are found."
         return (
