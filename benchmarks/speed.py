@@ -223,6 +223,34 @@ def ring() -> None:
         row(f"{size:,}", found, f"{runs[0].rollouts_used:,}", fixed)
 
 
+def together() -> None:
+    """Whole commands: two at once with the default threads and with one each, and one alone."""
+    row("", "s, two at once", "over threads=1", "s, alone", "over threads=1")
+    for name, keys in {
+        "warehouse, 10,000": ["graph=alternating_ring", "scale.agents=10000", "scale.epochs=100"],
+        "lqr on torch, 400": ["env=lqr", "graph=grid", "scale.agents=400", "scale.epochs=30"],
+    }.items():
+        command = [sys.executable, "-m", "marl_zoo.train", *keys]
+        command += ["backend=torch"] * ("torch" in name)
+
+        def seconds(runs: int, *more: str, command: list[str] = command) -> float:
+            with tempfile.TemporaryDirectory() as folder:
+                options, started = {"cwd": folder, "stdout": subprocess.DEVNULL}, time.monotonic()
+                jobs = [
+                    subprocess.Popen([*command, *more, f"seed={k}"], **options) for k in range(runs)
+                ]
+                if {job.wait() for job in jobs} != {0}:
+                    sys.exit("A run failed.")
+                return time.monotonic() - started
+
+        seconds(1, "scale.epochs=1")  # Fills the cache of kernels.
+        cells = []
+        for runs in (2, 1):
+            default, single = seconds(runs), seconds(runs, "threads=1")
+            cells += [f"{default:.1f}", f"{default / single:.2f}"]
+        row(name, *cells)
+
+
 def million() -> None:
     """The whole train command on a million agents."""
     with tempfile.TemporaryDirectory() as folder:
@@ -240,7 +268,10 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (million, epochs, traced, sizes, ring, learning)}
+    tables = {
+        table.__name__: table
+        for table in (million, epochs, traced, sizes, together, ring, learning)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     chosen = parser.parse_args().tables or tables
