@@ -173,14 +173,17 @@ class Calibration:
         """The smallest that gains nearly the most is safest. If none gains, the probe decides."""
         scores, start = self.state["scores"], self.state["start"]
         top = max(scores.values(), key=Tensor.mean)
+        discrete = self._learner.estimator.rollouts.env.discrete
         if self._beats(top, start, 0):
             least = top.mean() - _NEARLY * (top - start).mean()
             near = [rung for rung, score in scores.items() if score.mean() >= least]
-            if self._learner.estimator.rollouts.env.discrete:
+            if discrete:
                 near = [rung for rung in near if not self._beats(top, scores[rung], _FOR_LOGITS)]
             return min(near)
         harmless = [rung for rung, score in scores.items() if not self._beats(start, score, 0)]
-        return min(max(harmless), self.state["rung"] + 1) if harmless else min(scores)
+        # Logits have no units, so 1 is a fair guess for them where noise hides the gains.
+        most = max(self.state["rung"] + 1, 0 if discrete else -math.inf)
+        return min(max(harmless), most) if harmless else min(scores)
 
     def _between(self, best: int) -> float:
         """How far from the best rung to go: to the top of a parabola, and a little on."""
