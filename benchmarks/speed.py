@@ -228,7 +228,7 @@ def together() -> None:
     row("", "s, two at once", "over threads=1", "s, alone", "over threads=1")
     for name, keys in {
         "warehouse, 10,000": ["graph=alternating_ring", "scale.agents=10000", "scale.epochs=100"],
-        "lqr on torch, 400": ["env=lqr", "graph=grid", "scale.agents=400", "scale.epochs=30"],
+        "lqr on torch, 900": ["env=lqr", "graph=grid", "scale.agents=900", "scale.epochs=40"],
     }.items():
         command = [sys.executable, "-m", "marl_zoo.train", *keys]
         command += ["backend=torch"] * ("torch" in name)

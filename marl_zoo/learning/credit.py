@@ -93,7 +93,8 @@ class Auto(Reach):
         for sums, weight in zip(self._shells, weights[:-1] - weights[-1], strict=True):
             if weight.any():
                 sums(rows, part)
-                part *= weight.astype(returns.dtype)[self._class, None]
+                if ((by_agent := weight.astype(returns.dtype)[self._class]) != 1).any():
+                    part *= by_agent[:, None]
                 values += part
         return torch.from_numpy(values).to(rewards.device)
 

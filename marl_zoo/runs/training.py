@@ -18,6 +18,7 @@ from marl_zoo.runs import checkpoints, progress
 from marl_zoo.runs.board import Board
 from marl_zoo.runs.build import Config, build_graph, build_trainer
 from marl_zoo.runs.comparison import compare
+from marl_zoo.runs.cores import FreeCores
 from marl_zoo.runs.folder import CHECKPOINT, RunFolder
 from marl_zoo.runs.loading import start_from
 from marl_zoo.runs.record import Record
@@ -35,8 +36,8 @@ def train_run(
     folder, resuming = RunFolder(path), config is None
     with join(config or changes) as world, ExitStack() as held:
         settings = (config or world.from_main(folder.config)) | (changes or {})
+        held.callback(torch.set_num_threads, torch.get_num_threads())
         if settings["threads"] is not None:
-            held.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(require_count("threads", settings["threads"], 1, 1024))
         graph = world.from_main(folder.graph if resuming else lambda: build_graph(settings))
         built = world.from_main(lambda: folder.with_inputs(settings)) if resuming else settings
@@ -80,6 +81,7 @@ class _Job:
         self.saved_epoch: int | None = None
         self.saved_rollouts: int | None = None
         self.saved_at = time.monotonic()
+        self.cores = FreeCores() if config["threads"] is None else None
         self.outputs: tuple[Board, progress.Progress] | None = None
 
     def restore(self, epochs: int | None) -> None:
@@ -125,6 +127,8 @@ class _Job:
 
     def _advance(self) -> bool:
         """A piece of calibration, for which it returns True; or else an epoch."""
+        if self.cores:
+            self.cores.follow()
         trainer, started = self.trainer, time.perf_counter()
         gradient = None if trainer.prepare() else trainer.step()
         self.record.saved["train_seconds"] += time.perf_counter() - started
