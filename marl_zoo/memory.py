@@ -1,7 +1,10 @@
 """How much memory there is, and refusing work that cannot fit before it is allocated."""
 
+import ctypes
 import functools
+import gc
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -12,6 +15,7 @@ from marl_zoo.errors import InputError
 
 GB = 1e9
 JOBS_AT_ONCE = "MARL_ZOO_JOBS_AT_ONCE"  # The variable in which a sweep tells its workers.
+_MANY_ROWS = 10**6
 _PROCESS = Path("/proc/self")
 
 
@@ -61,3 +65,14 @@ def _limit_files() -> Iterator[Path]:
         # A container may have only its own part of the tree mounted.
         own = group.relative_to(root) if group and group.is_relative_to(root) else PurePosixPath()
         yield from (Path(mount, level, name) for level in (own, *own.parents))
+
+
+def give_back(rows: int) -> None:
+    """After work on many rows, return its garbage to the system.
+
+    Python collects cycles late, and glibc keeps what is freed where large arrays cannot reuse it.
+    """
+    if rows >= _MANY_ROWS:
+        gc.collect()
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)

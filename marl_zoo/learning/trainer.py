@@ -29,6 +29,7 @@ from marl_zoo.learning.plan import (
 from marl_zoo.learning.pooling import Pooling
 from marl_zoo.learning.rollouts import Rollouts
 from marl_zoo.learning.values import Value
+from marl_zoo.memory import give_back
 from marl_zoo.policies.base import Policy
 
 _MEASURES_EVERY = 6
@@ -160,6 +161,7 @@ class Trainer:
                 self.rollouts_used += calibration.step(self.epochs)
         else:
             return False
+        give_back(self.policy.layout.size)
         return True
 
     def gradient(self, epoch: int) -> Tensor:

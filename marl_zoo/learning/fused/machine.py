@@ -10,6 +10,7 @@ from marl_zoo.kernels.lanes import LANES, buffer
 from marl_zoo.kernels.native import compile_kernels
 from marl_zoo.learning.fused.tiles import Tiles
 from marl_zoo.learning.team import Team
+from marl_zoo.memory import give_back
 from marl_zoo.tracing.emit import Argument, Frame, Phase
 from marl_zoo.tracing.layout import Layout, Site
 from marl_zoo.tracing.nodes import Node
@@ -121,6 +122,7 @@ class Machine:
 
     def _allocate(self, arenas: int, frames: int) -> None:
         while len(self._arenas) < arenas:
+            give_back(self.rows)  # What tracing and tiling have used.
             self._arenas.append(buffer(self.rows, self._lanes))
         while len(self._frames) < frames:
             self._frames.append(np.zeros(len(Frame), np.int64))
