@@ -182,7 +182,7 @@ class Calibration:
             return min(near)
         harmless = [rung for rung, score in scores.items() if not self._beats(start, score, 0)]
         # Logits have no units, so 1 is a fair guess for them where noise hides the gains.
-        most = max(self.state["rung"] + 1, 0 if discrete else -math.inf)
+        most = max(self.state["rung"] + 1, 0) if discrete else self.state["rung"] + 1
         return min(max(harmless), most) if harmless else min(scores)
 
     def _between(self, best: int) -> float:
