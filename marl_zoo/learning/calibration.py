@@ -19,7 +19,7 @@ from marl_zoo.learning.learner import Learner
 from marl_zoo.learning.probe import next_rung
 from marl_zoo.learning.trials import DRAWS, Trials
 
-_MOST_ENTRANTS = 8  # So a default run stays within 20,000 rollouts.
+_MOST_ENTRANTS = 8  # In the first race, which could otherwise walk a long way.
 _AGAIN_AT = (0.15, 0.4)  # Shares of the run.
 _LEVEL = 0.015  # Of the gain so far. Entrants that are closer than this are level.
 _NEARLY, _FAR_BETTER = 0.1, 0.25  # Likewise.
@@ -44,8 +44,8 @@ class Calibration:
         return None if self.state["rung"] is None else 3.0 ** self.state["rung"]
 
     def is_due(self, epoch: int, epochs: int) -> bool:
-        later = [share * epochs for share in _AGAIN_AT if epochs >= 100]
-        return any(epoch >= mark for mark in [0, *later][self.state["races"] :][:1])
+        shares, done = (0, *_AGAIN_AT) if epochs >= 100 else (0,), self.state["races"]
+        return done < len(shares) and epoch >= shares[done] * epochs
 
     def step(self, epochs: int) -> int:
         """Returns the number of rollouts that it made."""

@@ -1,7 +1,7 @@
 """One update of the parameters, and all the state that updates change."""
 
 import copy
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,14 +45,14 @@ class Learner:
         theta.grad = gradient if self.optimizer.param_groups[0].get("maximize") else -gradient
         before = None if self.stretch is None else theta.clone()
         self.optimizer.step()
-        if before is not None:
-            theta.copy_(before + (theta - before) * self._stretch_of_theta().to(theta))
+        if before is not None and self.stretch is not None:
+            theta.copy_(before + (theta - before) * self._for_theta(self.stretch).to(theta))
         estimator.require_finite("parameters", rollouts.agent_parameters(), rollouts.layout.owner)
         return gradient
 
-    def _stretch_of_theta(self) -> Tensor:
+    def _for_theta(self, stretch: Tensor) -> Tensor:
         """Where parameters are shared, the mean over those who share each."""
-        rollouts, stretch = self.estimator.rollouts, cast(Tensor, self.stretch)
+        rollouts = self.estimator.rollouts
         if rollouts.source is None:
             return stretch
         return rollouts.collect(stretch) / rollouts.collect(torch.ones_like(stretch))

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import ndtr
-from scipy.stats import false_discovery_control
 
 from marl_zoo.envs.inventory.history import History
 from marl_zoo.envs.inventory.network import Network
@@ -140,6 +139,8 @@ def _patterned(past: np.ndarray, selling: np.ndarray, product: np.ndarray) -> np
     Without that, a policy would only learn by heart when the few large sales came. A product's
     sites move together, so the evidence is counted by period and not by site.
     """
+    from scipy.stats import false_discovery_control  # Here, as it would slow every command's start.
+
     count = selling.sum(1, keepdims=True)
     x = (past - past.mean(1, where=selling, keepdims=True)) * selling
     # Deviations from their own mean are slightly opposed, even in a random order.
