@@ -106,6 +106,27 @@ def test_tiles_do_not_change_a_bit(make_env, make_policy, graph, monkeypatch):
         assert list(rollouts._machines.values())[-1]._tiles[threads].inland
 
 
+@pytest.mark.parametrize(
+    ("kind", "graph"),
+    [
+        (mz.Traffic, mz.grid(2500)),
+        (mz.Warehouse, nx.grid_2d_graph(90, 8)),
+        (mz.Epidemic, nx.disjoint_union_all([nx.grid_2d_graph(80, 8), nx.path_graph(40)])),
+    ],
+)
+def test_waves_do_not_change_a_bit(kind, graph, monkeypatch):
+    env = kind(graph, horizon=11)
+    policy = randomised(mz.Linear(env), 0.05)
+    whole, rollouts = gradient_on(1, env, policy)
+    size = 4 * (32 * list(rollouts._machines.values())[-1].rows + 16 * len(policy.theta))
+    monkeypatch.setattr(tiles, "TILE_BYTES", size // 11)
+    monkeypatch.setattr(machine, "_SMALL_BYTES", 0)
+    for threads in (1, 2, 3):
+        rolled, rollouts = gradient_on(threads, env, policy)
+        assert torch.equal(rolled, whole)
+        assert list(rollouts._machines.values())[-1]._tiles[threads].waves
+
+
 def test_training_gives_torch_its_threads_back():
     env, before = mz.Warehouse(mz.nine()), torch.get_num_threads()
     torch.set_num_threads(2)

@@ -5,6 +5,9 @@ Sweeping the whole graph once a turn is bound by memory bandwidth. So agents are
 and an agent d hops from its tile's border runs turns 0 to d while the tile is in cache. What is
 left, near the borders, then goes turn by turn. Neighbours are never more than one turn apart.
 
+A wide grid has no cache-sized tile that is deep enough. There each thread takes one large tile,
+and a wave rolls through it from the heart to the border, a band of turns at a time.
+
 On a rank, the agents near other ranks form a tile of their own. A second thread takes it through
 all its turns and messages, so that waiting for the network overlaps with the other tiles.
 """
@@ -45,6 +48,7 @@ class Tiles:
         self._work = (1 + np.bincount(crossings.ravel(), minlength=len(owned)))[own]
         count = max(state_bytes // (TILE_BYTES * threads), 1) * threads
         self.inland: Schedule | None = None
+        self.waves: Schedule | None = None
         self.coast: list[tuple[Schedule, int | None]] = []
         if count > 1:
             links = relation(len(owned), np.hstack([crossings, crossings[::-1]]))
@@ -53,9 +57,13 @@ class Tiles:
             tile[own] = np.where(to_ranks > 2 * most, self._cut(links, own, count), count)
             tile, depth = tile[own], _depth(links, crossings, tile, most)[own]
         if count == 1 or np.average(depth, weights=self._work) < most / 2:
-            # Small, or with hubs, or numbered without locality.
+            if count > threads and not share:
+                tile = self._cut(links, own, max(threads, 2))
+                depth = _depth(links, crossings, tile, len(own))
+                self.waves = self._waves(tile, depth, TILE_BYTES * len(own) / state_bytes)
+            # Sweeps are for a graph that is small, has hubs, or is numbered without locality.
             everyone = self._chunks(np.arange(len(own)))
-            self._last = self._sweeps([everyone] * most, share is not None)
+            self._last = [] if self.waves else self._sweeps([everyone] * most, share is not None)
             return
         order = self._list(np.lexsort((-depth, tile)))
         sizes = np.bincount(tile, minlength=count + 1)
@@ -81,7 +89,7 @@ class Tiles:
 
     def run(self, frames: Sequence[np.ndarray]) -> None:
         """With a frame for each thread; on a rank, one more for the coast."""
-        ours, inland = frames[: self._threads], self.inland
+        ours, inland = frames[: self._threads], self.inland or self.waves
         if inland and self.coast:
             together([lambda: inland.run(ours), lambda: self._take(self.coast, frames[-1:])])
         elif inland:
@@ -103,6 +111,42 @@ class Tiles:
         work = np.bincount(piece, self._work).astype(np.int64)
         small = (work * count <= total)[piece]
         return np.where(small, starts(work)[piece], before) * count // total
+
+    def _waves(self, tile: np.ndarray, depth: np.ndarray, room: float) -> Schedule | None:
+        """For a cache that holds `room` agents; None if no band of turns fits in it.
+
+        A ring is a tile's agents at one level of depth. It takes a turn as soon as the next ring
+        out has taken the one before. Thin levels are joined, which bounds the number of calls.
+        """
+        tiles = int(tile.max()) + 1
+        joined = starts(np.bincount(depth))[:-1] // min(room * tiles / 16, len(tile) / 64)
+        level = np.unique(joined, return_inverse=True)[1][depth]
+        rings, sizes = np.unique(tile * len(tile) + level, return_counts=True)
+        band = int(min(room / np.average(sizes, weights=sizes), np.mean(level) / 2))
+        if band < 3:
+            return None
+        ends = self._list(np.lexsort((level, tile))) + 4 * starts(sizes)
+        left = [self._chunks(np.flatnonzero(level < j)) for j in range(band)]
+        wave = sorted(
+            (k, j - deep, j, *ends[ring : ring + 2].tolist())
+            for ring, (k, deep) in enumerate(zip(*divmod(rings, len(tile)), strict=True))
+            for j in range(min(deep + 1, band))
+        )
+        stride, calls = max(tiles, *map(len, left)), []
+        for g in range(0, len(self._turns), band):
+            turns = self._turns[g : g + band]
+            parts = [(k, j, low, high, g) for k, _, j, low, high in wave if j < len(turns)]
+            parts += [
+                (k, j, *left[j][k : k + 2], g + j)
+                for j in range(1, len(turns))
+                for k in range(len(left[j]) - 1)
+            ]
+            calls += [
+                (*call, low, high, stage * stride + k, stage)
+                for k, j, low, high, stage in parts
+                for call in turns[j]
+            ]
+        return _schedule(calls)
 
     def _list(self, agents: np.ndarray) -> int:
         self._lists.append(agents.astype(np.int32))
