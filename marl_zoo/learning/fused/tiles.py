@@ -135,7 +135,9 @@ class Tiles:
         stride, calls = max(tiles, *map(len, left)), []
         for g in range(0, len(self._turns), band):
             turns = self._turns[g : g + band]
-            parts = [(k, j, low, high, g) for k, _, j, low, high in wave if j < len(turns)]
+            parts: list[tuple[int, ...]] = [
+                (k, j, low, high, g) for k, _, j, low, high in wave if j < len(turns)
+            ]
             parts += [
                 (k, j, *left[j][k : k + 2], g + j)
                 for j in range(1, len(turns))
