@@ -46,6 +46,17 @@ class RowSums:
         self.start, self.rows = np.array(start, np.int64), np.array(rows, np.int32)
         self._scratch = Scratch()
 
+    @staticmethod
+    def joined(parts: list["RowSums"]) -> "RowSums":
+        """Each group sums its rows of all the parts."""
+        start = np.sum([part.start for part in parts], 0)
+        rows, filled = np.empty(start[-1], np.int32), start[:-1].copy()
+        for part in parts:
+            sizes = np.diff(part.start)
+            rows[ranges(filled, sizes)] = part.rows
+            filled += sizes
+        return RowSums(start, rows)
+
     def __call__(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self._scratch(len(self.start) - 1, x.shape[1]) if out is None else out
         gather_sum(self.start, self.rows, np.ascontiguousarray(x), out)

@@ -43,7 +43,10 @@ def worthwhile(work: float) -> int:
 
 def cuts(done: np.ndarray, parts: int) -> np.ndarray:
     """[part + 1]: even shares of the work, given its running total done[item + 1]."""
-    places = np.searchsorted(done, np.linspace(done[0], done[-1], parts + 1))
+    # Whole numbers, or the search would first convert all of `done`.
+    places = done.searchsorted(
+        done[0] - (done[0] - done[-1]) * np.arange(parts + 1) // max(parts, 1)
+    )
     places[-1] = len(done) - 1
     return places
 

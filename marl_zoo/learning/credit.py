@@ -55,6 +55,7 @@ class Auto(Reach):
         )
         self._fetch, place = team.fetch(wanted), np.searchsorted(wanted, np.arange(agents))
         self._shells = [RowSums(shell.indptr, place[shell.indices]) for shell in listed]
+        self._joined = 1, self._shells[0]
         # Hubs face other odds than the rest, so weights go by a class of degree. Class 0 is exact.
         degree = np.bincount(
             np.unique(self._edges[0] * agents + self._edges[1]) // agents, None, agents
@@ -85,18 +86,27 @@ class Auto(Reach):
         if not self.measures:
             return super().__call__(rewards)
         returns, weights = rewards[0].cpu().numpy(), self._weights()
-        rest = weights[-1, self._class, None].astype(returns.dtype)
-        values = returns.copy()
-        if weights[-1, 1:].any() or not self._all_far:
-            values += rest * (super().__call__(rewards).cpu().numpy() - returns)
-        rows, part = self._fetch(returns), np.empty_like(values)
-        for sums, weight in zip(self._shells, weights[:-1] - weights[-1], strict=True):
+        rows, values = self._fetch(returns), returns
+        each = (weights[:-1] - weights[-1]).astype(returns.dtype)
+        alike = 1 + int((each[1:] == each[0]).all(1).cumprod().sum())
+        for sums, weight in zip(
+            [self._within(alike), *self._shells[alike:]], each[alike - 1 :], strict=True
+        ):
             if weight.any():
-                sums(rows, part)
-                if ((by_agent := weight.astype(returns.dtype)[self._class]) != 1).any():
+                part = sums(rows, np.empty_like(returns))
+                if ((by_agent := weight[self._class]) != 1).any():
                     part *= by_agent[:, None]
-                values += part
+                values = np.add(part, values, out=part)
+        if weights[-1, 1:].any() or not self._all_far:
+            rest = weights[-1, self._class, None].astype(returns.dtype)
+            values = values + rest * (super().__call__(rewards).cpu().numpy() - returns)
         return torch.from_numpy(values).to(rewards.device)
+
+    def _within(self, count: int) -> RowSums:
+        """The first `count` shells as one, which is quicker to sum."""
+        if count != self._joined[0]:
+            self._joined = count, RowSums.joined(self._shells[:count])
+        return self._joined[1]
 
     def _narrow(self) -> np.ndarray:
         """Weights [shell, class], falling with distance from 1 for the neighbours."""
