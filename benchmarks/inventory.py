@@ -1,4 +1,4 @@
-"""The tables of docs/inventory.md: python benchmarks/inventory.py TABLE [key=value ...]
+"""The tables of docs/inventory-results.md: python benchmarks/inventory.py TABLE [key=value ...]
 
     optima           the published optima; `more` has other rows of the same kinds
     history FOLDER   its edges.csv, nodes.csv and sales.csv, with policy=min_max too
