@@ -39,16 +39,19 @@ def train_run(
         held.callback(torch.set_num_threads, torch.get_num_threads())
         if settings["threads"] is not None:
             torch.set_num_threads(require_count("threads", settings["threads"], 1, 1024))
+        cores = FreeCores(fixed=settings["threads"] is not None)
         graph = world.from_main(folder.graph if resuming else lambda: build_graph(settings))
         built = world.from_main(lambda: folder.with_inputs(settings)) if resuming else settings
+        cores.follow()
         trainer = build_trainer(built, graph)
+        cores.follow()
         if settings["env"].get("horizon", 0) is None and not trainer.env.saved_arguments():
             # The run keeps the horizon that it began with.
             settings["env"] = settings["env"] | {"horizon": trainer.env.horizon}
         if settings["init"] and not world.from_main((path / CHECKPOINT).exists):
             theta = world.from_main(lambda: start_from(settings["init"], trainer.policy))
             trainer.policy.load_theta(theta)
-        job = _Job(trainer, settings, folder, world)
+        job = _Job(trainer, settings, folder, world, cores)
         world.on_main(lambda: held.enter_context(folder.locked()))
         if not resuming:
             world.on_main(lambda: folder.claim(settings, graph, trainer.env.saved_arguments()))
@@ -74,14 +77,16 @@ def train_run(
 class _Job:
     """Every rank runs this in step. Only the main one touches the folder or prints."""
 
-    def __init__(self, trainer: Trainer, config: Config, folder: RunFolder, world: World) -> None:
+    def __init__(
+        self, trainer: Trainer, config: Config, folder: RunFolder, world: World, cores: FreeCores
+    ) -> None:
         self.trainer, self.config, self.folder, self.world = trainer, config, folder, world
         self.split, self.record = world.adopt(trainer), Record(trainer, config)
         self.interval = require_number("checkpoint.seconds", config["checkpoint"]["seconds"])
         self.saved_epoch: int | None = None
         self.saved_rollouts: int | None = None
         self.saved_at = time.monotonic()
-        self.cores = FreeCores() if config["threads"] is None else None
+        self.cores = cores
         self.outputs: tuple[Board, progress.Progress] | None = None
 
     def restore(self, epochs: int | None) -> None:
@@ -127,8 +132,7 @@ class _Job:
 
     def _advance(self) -> bool:
         """A piece of calibration, for which it returns True; or else an epoch."""
-        if self.cores:
-            self.cores.follow()
+        self.cores.follow()
         trainer, started = self.trainer, time.perf_counter()
         gradient = None if trainer.prepare() else trainer.step()
         self.record.saved["train_seconds"] += time.perf_counter() - started

@@ -1,8 +1,12 @@
+from itertools import count
 from types import SimpleNamespace
 
+import pytest
 import torch
+from support import SHORT
 
 from marl_zoo.runs import cores
+from marl_zoo.runs.record import Record
 
 
 def test_threads_follow_the_cores_that_others_leave(monkeypatch):
@@ -18,3 +22,16 @@ def test_threads_follow_the_cores_that_others_leave(monkeypatch):
         free.follow()
         free.follow()  # Too soon to tell anything new.
     assert chosen == [4, 2, 1, 3, 4]
+
+
+@pytest.mark.parametrize(("keys", "expected"), [([], 1), (["threads=2"], 2)])
+def test_a_busy_machine_is_noticed_before_the_first_episode(cli, monkeypatch, keys, expected):
+    clock, seen, begin, before = count(), [], Record.begin, torch.get_num_threads()
+    monkeypatch.setattr(cores, "_times", lambda: (now := next(clock) - 1e6, now))  # One core.
+    monkeypatch.setattr(Record, "begin", lambda r: (seen.append(torch.get_num_threads()), begin(r)))
+    torch.set_num_threads(2)
+    try:
+        cli("train", *SHORT, "oracle.delta=0.1", "backend=torch", *keys)
+    finally:
+        torch.set_num_threads(before)
+    assert seen == [expected]
