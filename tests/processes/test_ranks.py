@@ -26,7 +26,7 @@ CASES = {
     "traffic": ["env=traffic", "scale.agents=30", "value=truncated"],
     "opaque": ["env._target_=networks.Opaque", "+env.horizon=4", "policy=linear"],
     "depots": ["env=supply", *DEPOTS],
-    "inventory": [
+    "inventory": [  # Its config turns on two automatic parts, which need sums over all ranks.
         "env=inventory",
         "graph._target_=networks.shops",
         "pool=false",
@@ -45,8 +45,7 @@ AUTOMATIC = {
     "automatic": ["env=lqr", "graph=ring", "scale.agents=40", "value=auto"],
     "automatic shared": ["env=lqr", "graph=ring", "scale.agents=40", "policy.shared=true"],
     "stepwise": ["env=lqr", "graph=ring", "scale.agents=40", "policy.memory=true"],
-    # Longer runs with discrete actions part by about a thousandth of their parameters' size.
-    "stepwise choices": ["env=epidemic", "scale.agents=36", "scale.epochs=2"],
+    "stepwise choices": ["env=epidemic", "scale.agents=36"],
     "automatic opaque": CASES["opaque"],
     "two units": ["env._target_=problems.TwoUnits", "graph=ring", "scale.agents=9"],
     "symmetric": ["env._target_=problems.Opposed", "graph=ring", "scale.agents=6"],

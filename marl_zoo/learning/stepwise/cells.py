@@ -153,7 +153,9 @@ class Cells:
         g = (from_lag[:-1] - from_lag[1:]).unflatten(1, (agents, EPISODES)).permute(1, 2, 4, 3, 0)
         g = g.contiguous().double()
         size = g.square().sum((1, 2), True).sqrt()
-        is_rounding = size <= 1e-4 * size.amax((3, 4), True)
+        # Where an agent acted alike in all explorations, its terms cancel in every cell.
+        terms = torch.from_numpy(to_go).flatten(2).norm(dim=2)[:, None, None, :, None]
+        is_rounding = (size <= 1e-4 * size.amax((3, 4), True)) | (size <= 1e-6 * terms)
         return (g / size.masked_fill(is_rounding, torch.inf)).numpy()
 
     def _shell_sizes(self) -> np.ndarray:
