@@ -23,7 +23,7 @@ import torch
 
 import marl_zoo as mz
 from marl_zoo.learning import survey, tuner
-from marl_zoo.learning.stepwise import advantages, cells, fisher
+from marl_zoo.learning.stepwise import cells, fisher
 from marl_zoo.locate import locate
 
 SEEDS = (100, 101, 102)  # The defaults were chosen on seeds below 30.
@@ -77,6 +77,7 @@ FOR_PARTS: Cases = {
     "epidemic": Case(lambda: mz.Epidemic(mz.grid(100)), 512),
     "lqr": Case(lambda: mz.LQR(mz.grid(100)), 512),
     "pendulums": Case(partial(plants.Pendulums, 8), 1024),
+    "hubs": Case(partial(plants.Vaccination, AGENTS), 1024),
     "9 hops": Case(partial(problems.Relay, 100, 9), 1024),
     "thousands": Case(partial(problems.Heating, 100, unit=3000), 1024),
     "far readings": Case(partial(problems.Heating, 100, 1e4), 1024),
@@ -98,14 +99,12 @@ WITHOUT: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]]]] = {
         {},
         [(cells.Cells, "weights", lambda _, evidence: np.ones_like(evidence.found))],
     ),
-    "the baseline": ({}, [(advantages, "_baseline_slope", lambda later, _: 0 * later[:, 0, 0])]),
     "the natural gradient": ({}, [(fisher, "_LARGEST", 1)]),
     "pooling": ({"pool": False}, []),
     "standardising": ({"standardize": False}, []),
     "the survey": ({}, [(survey.Survey, "_walk", _fixed(1.0))]),
     "the adaptive step": ({}, [(tuner.Tuner, "_adapt_pace", _fixed(None))]),
     "the adaptive noise": ({}, [(tuner.Tuner, "explore", _fixed(None))]),
-    "setbacks": ({}, [(tuner, "_SETBACK_ERRORS", math.inf)]),
 }
 
 

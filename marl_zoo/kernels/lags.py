@@ -14,19 +14,19 @@ _MEMBERS = LANES // GROUPS
 _compiled = functools.cache(kernel_if_possible)
 
 
-def centred_to_go(x: np.ndarray, centred: np.ndarray, to_go: np.ndarray) -> None:
-    """From x[t, row, lane], fill centred[row, t, lane] and to_go[row, t + 1, lane].
+def centred_to_go(x: np.ndarray, to_go: np.ndarray) -> None:
+    """From x[t, row, lane], fill to_go[row, t + 1, lane].
 
-    The first is x less its mean over the groups, and exactly zero where those are equal. The second
-    is the sum of that from step t on.
+    That is the sum from step t on of x less its mean over the groups. Where those are equal, a step
+    adds exactly zero.
     """
     steps, rows, _ = x.shape
     if kernel := _compiled(_write_centred_to_go):
-        launch(kernel, np.arange(rows + 1), steps, x, centred, to_go, steps, rows)
+        launch(kernel, np.arange(rows + 1), steps, x, to_go, steps, rows)
         return
     groups = x.transpose(1, 0, 2).reshape(rows, steps, GROUPS, _MEMBERS)
     gaps = groups - groups[:, :, :1]
-    centred[...] = (gaps - gaps.mean(2, keepdims=True)).reshape(centred.shape)
+    centred = (gaps - gaps.mean(2, keepdims=True)).reshape(rows, steps, LANES)
     to_go[:, :steps] = centred[:, ::-1].cumsum(1)[:, ::-1]
     to_go[:, steps] = 0
 
@@ -46,7 +46,7 @@ def add_lagged(x: np.ndarray, lags: np.ndarray, weights: np.ndarray, out: np.nda
 
 
 def _write_centred_to_go(words: Lanes, _: Lanes, low: Lanes, high: Lanes) -> None:
-    x, centred, to_go, steps, rows = map(words.__getitem__, range(1, 6))
+    x, to_go, steps, rows = map(words.__getitem__, range(1, 5))
     zero = constant(words.to, FLOAT, [0.0] * LANES)
 
     def group(values: Lanes, number: int) -> Lanes:
@@ -58,7 +58,6 @@ def _write_centred_to_go(words: Lanes, _: Lanes, low: Lanes, high: Lanes) -> Non
             values = (x + (t * rows + i) * _BYTES).load(FLOAT, LANES)
             gaps = values - group(values, 0)
             mean = sum(group(gaps, number) for number in range(1, GROUPS)) / GROUPS
-            (centred + (i * steps + t) * _BYTES).store(gaps - mean)
             total = total + (gaps - mean)
             (to_go + (i * (steps + 1) + t) * _BYTES).store(total)
             return [total]

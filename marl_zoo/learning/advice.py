@@ -38,7 +38,7 @@ def on_collapse(learner: Learner, idle: int, epochs: int) -> str | None:
         )
     if learner.tuner and learner.tuner.tuning.limit < _COLLAPSED * USUAL_PACE:
         return (
-            "The step has collapsed, because longer ones kept making the policy worse. The system "
+            "The step has collapsed, because longer ones kept diverging. The system "
             "may be unstable. Try a stable `starting_action`, a shorter horizon or more directions."
         )
     return None

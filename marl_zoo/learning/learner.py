@@ -21,7 +21,7 @@ from marl_zoo.tensors.noise import Stream
 
 _TRUST = 2.0  # No agent's actions move more than this many steps at once.
 _PUSH = 0.3  # Of the radius.
-_MOST_SETBACKS = 4  # In a row. The next divergence ends the run.
+_MOST_DIVERGENCES = 4  # In a row. The next one ends the run.
 
 
 class Learner:
@@ -93,12 +93,11 @@ class Learner:
 
     @torch.no_grad()
     def update(self, epoch: int, schedule: float) -> Tensor:
-        """Returns the gradient that it followed, which is zero after a setback."""
+        """Returns the gradient that it followed, which is zero after a divergence."""
         try:
             estimate = self.estimator.estimate(epoch, self.directions, self.radius(schedule))
             self.was_idle = not estimate.variance.any()
-            if self._is_setback(estimate.returns):
-                return self._back_off()
+            self._note_returns(estimate.returns)
             if self.tuner and estimate.exploration:
                 self.tuner.explore(estimate.exploration, schedule)
             gradient = self._step(estimate, schedule)
@@ -179,22 +178,19 @@ class Learner:
         policy.set_agent_parameters(theta + _PUSH * radius * push.cpu())
         rollouts.take(policy.theta)
 
-    def _is_setback(self, returns: np.ndarray) -> bool:
+    def _note_returns(self, returns: np.ndarray) -> None:
+        """Keeps the policy that a divergence would go back to."""
         if self.tuner:
             returns = self.rollouts.team.total(returns)
         self.explored = float(returns.mean())
-        if not self.tuner:
-            return False
-        is_setback, is_best = self.tuner.judge(returns)
-        if is_best:
+        if self.tuner and self.tuner.is_best(self.explored):
             self._safe = self.rollouts.snapshot()
-        return is_setback and self._can_back_off()
 
     def _can_back_off(self) -> bool:
         """Only a pace of our own choosing is ours to change."""
         if not (self.tuner and self._safe and self.rate.is_ours()):
             return False
-        return self.tuner.tuning.setbacks < _MOST_SETBACKS
+        return self.tuner.tuning.divergences < _MOST_DIVERGENCES
 
     def _back_off(self) -> Tensor:
         assert self.tuner and self._safe

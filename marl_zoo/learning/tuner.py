@@ -4,7 +4,7 @@ The survey gives each kind of action a first radius r. With s the schedule's fac
 
     radius = r * f * max(sqrt(s), 0.1),        step = pace * r * sqrt(f) * s.
 
-Three measurements, which cost no rollouts, adjust that as training goes.
+Two measurements, which cost no rollouts, adjust that as training goes.
 
 - *Agreement.* With c the cosine between this epoch's direction and the recent ones, and q the
   fading mean of c over its root mean square,
@@ -17,8 +17,8 @@ Three measurements, which cost no rollouts, adjust that as training goes.
   has a clear cost, and else returns to 1; it passes 1 only while the pace is at its limit. For
   choices the radius is a temperature, f >= 1, which keeps a share of them open; that share falls
   with the schedule.
-- *Setbacks.* If the episodes earn clearly less than the first ones did, or diverge, training goes
-  on from the best policy with half the pace.
+
+If an epoch diverges, training goes on from the best policy with half the pace.
 """
 
 import math
@@ -38,20 +38,16 @@ _ADAPTATION = 0.5  # Of log(pace), to the agreement.
 _STEADY_WEIGHT = 0.5  # Of q in the agreement.
 _STEADY_RATE = 0.1  # Of c in its fading means.
 _MOMENTUM = 0.5
-_RECOVERY = 1.03  # Of the limit on the pace, in each epoch after a setback.
+_RECOVERY = 1.03  # Of the limit on the pace, in each epoch after a divergence.
 
 _LEAST_RADIUS = 0.1  # Of the schedule's part in it.
 _NARROWEST = 0.15  # The least f. At a kink the noise has a clear cost however small it is.
 _CLEAR_COST = 0.02  # Of one action's noise, over the advantages' root mean square.
 _NARROWING = 0.74  # A factor on f, like the next.
 _WIDENING = 1.1
-_OPEN_AT_FIRST = 0.8  # The mean over the choices of 2 (1 - sum p^2), like the next.
+_OPEN_AT_FIRST = 0.6  # The mean over the choices of 2 (1 - sum p^2), like the next.
 _OPEN_AT_LAST = 0.05
 _HOTTEST = 1e6
-
-_SETBACK_ERRORS = 5.0  # Standard errors.
-_SETBACK_SHARE = 0.25  # Of the gain so far.
-_ENOUGH_FREEDOM = 30  # For the estimate of that error.
 
 
 @dataclass
@@ -61,10 +57,8 @@ class Tuning:
         kind, unit: [action], as the survey has them. surveyed, factor: [kind], r and f.
         velocity: [parameter], the fading mean of the directions, each of length about one.
         limit: on the pace. cosine, cosine_square: the fading means behind q.
-        first, best: the episodes' mean global return, while exploring.
-        squares, freedom: the sum of squares of the returns about their epoch's mean, over the first
-            epochs, and its degrees of freedom.
-        setbacks: in a row.
+        best: of the epochs' mean global returns, while exploring.
+        divergences: in a row.
     """
 
     kind: np.ndarray
@@ -76,11 +70,8 @@ class Tuning:
     limit: float = _FASTEST
     cosine: float = 0.0
     cosine_square: float = 0.0
-    first: float | None = None
-    squares: float = 0.0
-    freedom: int = 0
     best: float = -math.inf
-    setbacks: int = 0
+    divergences: int = 0
 
     @staticmethod
     def starting(
@@ -168,41 +159,21 @@ class Tuner:
         tempered = np.clip(tuning.factor * heat, 1, _HOTTEST)
         tuning.factor = np.where(self._is_temperature, tempered, narrowed)
 
-    def judge(self, returns: np.ndarray) -> tuple[bool, bool]:
-        """Whether an epoch with these global returns [episode] is a setback; and the best yet."""
+    def is_best(self, explored: float) -> bool:
+        """Note an epoch that went through, with this mean global return."""
         tuning = self.tuning
-        mean = float(returns.mean())
-        if tuning.first is None:
-            tuning.first = mean
-        elif mean < tuning.first - self._tolerance(len(returns)):
-            if not tuning.setbacks:
-                return True, False
-            tuning.first = mean  # This is the best policy again, so its record was luck.
-            tuning.best = -math.inf
-        if tuning.freedom < _ENOUGH_FREEDOM:
-            tuning.squares += float(np.square(returns - mean).sum())
-            tuning.freedom += len(returns) - 1
-        is_best = mean > tuning.best
-        tuning.best = max(tuning.best, mean)
-        tuning.setbacks = 0
-        return False, is_best
-
-    def _tolerance(self, episodes: int) -> float:
-        """Five standard errors of an epoch's mean, and a quarter of what has been gained."""
-        tuning = self.tuning
-        assert tuning.first is not None
-        # A single episode has no error to show, so only a vast loss counts against it.
-        error = abs(tuning.first)
-        if tuning.freedom:
-            error = math.sqrt(tuning.squares / tuning.freedom / min(episodes, 4))
-        return _SETBACK_ERRORS * error + _SETBACK_SHARE * max(tuning.best - tuning.first, 0)
+        tuning.divergences = 0
+        if explored <= tuning.best:
+            return False
+        tuning.best = explored
+        return True
 
     def back_off(self) -> None:
         """A second divergence in a row was not the step's doing, so it narrows the radius too."""
         tuning = self.tuning
-        tuning.setbacks += 1
+        tuning.divergences += 1
         tuning.pace /= 2
         tuning.limit = 1.5 * tuning.pace
         tuning.velocity = torch.zeros_like(tuning.velocity)
-        if tuning.setbacks > 1:
+        if tuning.divergences > 1:
             tuning.surveyed = np.where(self._is_temperature, tuning.surveyed, tuning.surveyed / 3)

@@ -48,15 +48,7 @@ def test_training_goes_on_after_a_divergence_that_spoilt_the_optimiser():
     tuning = trainer.learner.tuner.tuning
     trainer.optimizer.state[trainer.policy.theta]["exp_avg_sq"].fill_(torch.nan)
     assert not trainer.step().any()
-    assert tuning.setbacks == 1
-    trainer.train()
-    assert loss(trainer) < 0.02
-
-
-def test_a_lucky_first_epoch_does_not_stall_the_run():
-    trainer = trainer_for(Aim(mz.ring(4)))
-    trainer.step()
-    trainer.learner.tuner.tuning.first = 100.0
+    assert tuning.divergences == 1
     trainer.train()
     assert loss(trainer) < 0.02
 

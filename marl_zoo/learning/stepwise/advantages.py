@@ -15,10 +15,7 @@ from marl_zoo.learning.values import Value
 class Advantages:
     """With r the rewards less their mean over the explorations of an episode,
 
-        A[i, t] = sum over cells c of w_c * (the sum of r in c) - b_i r[i, t - 1].
-
-    The last term is a baseline, as a critic's value would be: a rollout that has fallen behind the
-    others tends to stay behind, and no action moves an earlier reward. b is the least-squares fit.
+        A[i, t] = sum over cells c of w_c * (the sum of r in c).
 
     Any value but `Auto` is a single shell.
     """
@@ -26,14 +23,13 @@ class Advantages:
     def __init__(self, value: Value, agents: int) -> None:
         steps = value.env.horizon
         self._value = value
-        self._centred = buffer(agents, steps, LANES)
         self._result = buffer(agents, steps, LANES)
         self._to_go = buffer(agents, steps + 1, LANES)
         self._shell = buffer(agents, (steps + 1) * LANES)
 
     def take(self, rewards: Tensor) -> None:
         """rewards[t, agent, lane]"""
-        centred_to_go(rewards.numpy(), self._centred, self._to_go)
+        centred_to_go(rewards.numpy(), self._to_go)
 
     def by_shell(self) -> Iterator[np.ndarray]:
         """[agent, t + 1, lane]: r from step t on, over each shell in turn, in one buffer."""
@@ -51,17 +47,10 @@ class Advantages:
         for by_lag, shell in zip(weights[:counted], self.by_shell(), strict=False):
             # A range of lags is what is to go at its start, less what is to go at its end.
             add_lagged(shell, lags, np.diff(by_lag, prepend=0, append=0), self._result)
-        advantages = torch.from_numpy(self._result)
-        later = advantages[:, 1:]
-        earlier = torch.from_numpy(self._centred)[:, :-1]
-        later.addcmul_(earlier, _baseline_slope(later, earlier)[:, None, None], value=-1)
-        return advantages
+        return torch.from_numpy(self._result)
 
 
-def _baseline_slope(later: Tensor, earlier: Tensor) -> Tensor:
-    return products(later, earlier) / (products(earlier, earlier) + 1e-30)
-
-
-def products(x: Tensor, y: Tensor) -> Tensor:
-    """[agent]: the sum of x * y over [t, lane]."""
-    return torch.from_numpy(np.einsum("ij,ij->i", x.flatten(1).numpy(), y.flatten(1).numpy()))
+def sum_of_squares(x: Tensor) -> Tensor:
+    """[agent]: the sum of x^2 over [t, lane]."""
+    rows = x.flatten(1).numpy()
+    return torch.from_numpy(np.einsum("ij,ij->i", rows, rows))

@@ -17,7 +17,7 @@ from marl_zoo.learning.estimator import Estimate, Estimator, Exploration
 from marl_zoo.learning.observing import Moments, Tally
 from marl_zoo.learning.pooling import Likeness
 from marl_zoo.learning.rollouts import Explored
-from marl_zoo.learning.stepwise.advantages import Advantages, products
+from marl_zoo.learning.stepwise.advantages import Advantages, sum_of_squares
 from marl_zoo.learning.stepwise.cells import EPISODES, EXPLORATIONS, Cells, Evidence
 from marl_zoo.learning.stepwise.fisher import Fisher, Products
 from marl_zoo.learning.stepwise.jacobian import FusedJacobian, Jacobian, fastest_jacobian
@@ -79,7 +79,7 @@ class StepEstimator(Estimator):
             weights = self.cells.weights(self.measured.evidence)
             advantages = self._advantages.weighed(weights, self.cells.lags)
             samples = len(block.rewards) * count * EXPLORATIONS
-            size = (products(advantages, advantages) / samples).sqrt()
+            size = (sum_of_squares(advantages) / samples).sqrt()
             unit = torch.where(size > 0, 1 / size, 0)
             if is_measured:
                 exploration = self._exploration(epoch, block.scores, advantages, unit, samples)
