@@ -11,7 +11,6 @@ they come with the source, in rivals/grids.json and rivals/simulators.json.
 import argparse
 from pathlib import Path
 
-import numba
 import torch
 from rivals import grids, shipping, simulators
 from rivals.common import ROOT, Results
@@ -28,7 +27,6 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=ROOT / "outputs/peers", help="for the runs")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    numba.set_num_threads(1)
     # The first optimiser of a process imports much of torch, which no method should pay for.
     torch.optim.Adam([torch.zeros(1)]).step()
     for name in [options.only] if options.only else PARTS:

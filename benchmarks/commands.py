@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from printing import row
 
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE, SECOND_RELEASE = "44292df", "d55e1b7"
@@ -59,9 +60,9 @@ def start(folder: Path) -> None:
     }
     turns = [[run(it.format(k), folder).seconds for it in commands.values()] for k in range(6)]
     seconds = np.array(turns[1:])
-    _row("", "seconds", "over importing torch")
+    row("", "seconds", "over importing torch")
     for name, column in zip(commands, seconds.T, strict=True):
-        _row(name, f"{np.median(column):.2f}", f"{np.median(column / seconds[:, 0]):.2f}")
+        row(name, f"{np.median(column):.2f}", f"{np.median(column / seconds[:, 0]):.2f}")
 
 
 def large(folder: Path) -> None:
@@ -90,11 +91,11 @@ def _beside(commit: str, size: str, folder: Path, turns: int) -> None:
         for k in range(turns)
     ]
     seconds, peaks = np.moveaxis(usages, 2, 0)
-    _row("", "seconds", "of that, training", "over the release", "peak GB", "gap closed")
+    row("", "seconds", "of that, training", "over the release", "peak GB", "gap closed")
     for column, name in enumerate(sources):
         summary = json.loads((folder / f"{name}-0/summary.json").read_text())
         policy, keep, even = (it["mean"] for it in summary["comparison"]["scores"].values())
-        _row(
+        row(
             name,
             f"{np.median(seconds[:, column]):.1f}",
             f"{summary['train_seconds']:.1f}",
@@ -102,10 +103,6 @@ def _beside(commit: str, size: str, folder: Path, turns: int) -> None:
             f"{peaks[:, column].max():.2f}",
             f"{(policy - even) / (keep - even):.1%}",
         )
-
-
-def _row(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ from unittest import mock
 
 import numpy as np
 import torch
-from speed import medians, row
+from printing import row
+from speed import medians
 
 import marl_zoo as mz
 from marl_zoo._commands.config import compose

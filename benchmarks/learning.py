@@ -20,6 +20,7 @@ import numpy as np
 import plants
 import problems
 import torch
+from printing import row
 
 import marl_zoo as mz
 from marl_zoo.learning import survey, tuner
@@ -134,16 +135,16 @@ def train(case: Case, seed: int, **options: Any) -> Outcome:
 
 
 def worst_of_seeds(cases: Cases, seeds: tuple[int, ...] = SEEDS) -> None:
-    _row("problem", "worst seed", "best seed", "most rollouts", "least CPU seconds")
+    row("problem", "worst seed", "best seed", "most rollouts", "least CPU seconds")
     for name, case in cases.items():
         shares, rollouts, seconds = zip(*(train(case, seed) for seed in seeds), strict=True)
         worst, best = f"{min(shares):.1%}", f"{max(shares):.1%}"
-        _row(name, worst, best, f"{max(rollouts):,}", f"{min(seconds):.1f}")
+        row(name, worst, best, f"{max(rollouts):,}", f"{min(seconds):.1f}")
 
 
 def parts() -> None:
     """The mean of the seeds, with each part switched off in turn."""
-    _row("without", *FOR_PARTS)
+    row("without", *FOR_PARTS)
     for name, (options, patches) in WITHOUT.items():
         with ExitStack() as stack:
             for patch in patches:
@@ -152,7 +153,7 @@ def parts() -> None:
                 np.mean([train(case, seed, **options).share for seed in SEEDS])
                 for case in FOR_PARTS.values()
             ]
-        _row(name, *(f"{100 * mean:.0f}" if mean > 0 else "0 or less" for mean in means))
+        row(name, *(f"{100 * mean:.0f}" if mean > 0 else "0 or less" for mean in means))
 
 
 def on_grids(kinds: list[type], *sizes: int) -> Cases:
@@ -189,10 +190,6 @@ def named(specifications: list[str], budgets: list[int]) -> Cases:
                 make, budget or None, bool(memory)
             )
     return cases
-
-
-def _row(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:

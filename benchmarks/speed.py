@@ -21,6 +21,7 @@ import networkx as nx
 import numpy as np
 import peers
 import torch
+from printing import row
 
 import marl_zoo as mz
 from marl_zoo._commands.config import compose
@@ -31,10 +32,6 @@ from marl_zoo.runs.build import build_graph, build_trainer
 from marl_zoo.tensors.noise import Stream
 
 ROOT = Path(__file__).parents[1]
-
-
-def row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def trainer(graph: nx.DiGraph | mz.Graph, **options: object) -> mz.Trainer:

@@ -3,14 +3,24 @@
 Every method is scored by its likeliest action, on the same fresh episodes.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import permutations
 from typing import Any
 
 import numpy as np
-from rivals.common import SEARCH_SEED, SEEDS, Choice, Results, climb, markdown, score, timed
+from rivals.common import (
+    SEARCH_SEED,
+    SEEDS,
+    Choice,
+    Results,
+    climb,
+    clocked,
+    markdown,
+    score,
+    timed,
+)
 from rivals.ppo import PPO, Settings
 
 import marl_zoo as mz
@@ -20,7 +30,7 @@ from marl_zoo.learning.controllers import follow
 from marl_zoo.runs.build import build_graph, build_trainer
 from marl_zoo.tensors.noise import Noise, Stream
 
-EPISODES, SECONDS = 2048, 60  # The two budgets.
+EPISODES = 2048
 TRIAL_EPISODES = 1024
 SCORED = 128
 PROBLEMS = ("simple_spread", "balance", "navigation", "transport")
@@ -55,23 +65,16 @@ def scored(name: str, rule: Rule, seed: int = 1) -> float:
     )
 
 
-def curve(name: str, updates: Iterable[int], rule: Rule) -> list[dict[str, float]]:
-    """Scores at half of the episodes, at all of them, and when the time is up."""
-    points: list[dict[str, float]] = []
-    due = [("episodes", EPISODES // 2), ("episodes", EPISODES), ("seconds", SECONDS)]
-    for episodes, seconds in timed(updates):
-        spent = {"episodes": episodes, "seconds": seconds}
-        later = [(unit, budget) for unit, budget in due if spent[unit] < budget]
-        if later != due:
-            points.append(spent | {"return": scored(name, rule)})
-        if not (due := later):
-            break
-    return points
-
-
-def peer_curve(name: str, settings: Settings, central: bool, seed: int) -> list[dict[str, float]]:
+def after_episodes(name: str, settings: Settings, central: bool, seed: int) -> float:
     ppo = PPO(problem(name), settings, seed, central=central, shared=True)
-    return curve(name, ppo.train(), ppo.rule)
+    next(episodes for episodes in ppo.train() if episodes >= EPISODES)
+    return scored(name, ppo.rule)
+
+
+def after_seconds(name: str, settings: Settings, central: bool, seed: int, most: float) -> float:
+    ppo = PPO(problem(name), settings, seed, central=central, shared=True)
+    next(seconds for _, seconds in timed(ppo.train()) if seconds >= most)
+    return scored(name, ppo.rule)
 
 
 def peer_trial(name: str, settings: Settings) -> float:
@@ -96,23 +99,13 @@ def search(results: Results) -> None:
         print(name, tuned(results, name), flush=True)
 
 
-def peer_curves(results: Results, name: str, method: str) -> list[Any]:
-    run = partial(peer_curve, name, tuned(results, name), PEERS[method])
-    return [results.get(f"{name}, {method}, seed {seed}", run, seed) for seed in SEEDS]
-
-
-def our_curve(name: str, seed: int) -> list[dict[str, float]]:
-    """The command's defaults, with a budget of episodes."""
+def run_ours(name: str, seed: int) -> list[float]:
+    """The return and the CPU seconds, with the command's defaults and a budget of episodes."""
     env = ["env=pettingzoo"] if name == "simple_spread" else ["env=vmas", f"env.scenario={name}"]
     config = compose([*env, f"scale.rollouts={EPISODES}", f"seed={seed}"])
     trainer = build_trainer(config, build_graph(config))
-
-    def updates() -> Iterator[int]:
-        while trainer.epoch < trainer.epochs:
-            trainer.step()
-            yield trainer.rollouts_used if trainer.epoch < trainer.epochs else EPISODES
-
-    return curve(name, updates(), follow(problem(name), trainer.policy, greedy=True))
+    _, seconds = clocked(trainer.train)
+    return [scored(name, follow(problem(name), trainer.policy, greedy=True)), seconds]
 
 
 def to_landmarks(observations: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -137,24 +130,31 @@ def rules(name: str) -> dict[str, float]:
     return {key: scored(name, rule) for key, rule in known.items()}
 
 
-def _cell(curves: list[list[dict[str, float]]], unit: str, budget: float) -> str:
-    """The worst and the best seed, each at the first point that reaches the budget, or its last."""
-    points = [next((at for at in run if at[unit] >= budget), run[-1]) for run in curves]
-    returns = [at["return"] for at in points]
-    other = "seconds" if unit == "episodes" else "episodes"
-    spent = f"{np.mean([at[other] for at in points]):,.0f}" + (" s" if other == "seconds" else "")
-    return f"{min(returns):.2f} to {max(returns):.2f} ({spent})"
+def one_seed(results: Results, name: str, seed: int) -> dict[str, float]:
+    """Returns by method and budget. The peers get the time that our run has just taken."""
+
+    def kept(label: str, run: Callable[..., Any], *arguments: Any) -> Any:
+        return results.get(f"{name}, {label}, seed {seed}", run, name, *arguments)
+
+    ours, seconds = kept("marl_zoo", run_ours, seed)
+    found = {"seconds": seconds, "marl_zoo": ours}
+    for method, central in PEERS.items():
+        peer = tuned(results, name), central, seed
+        found[method] = kept(method, after_episodes, *peer)
+        timely = kept(f"{method} in the time of marl_zoo", after_seconds, *peer, seconds)
+        found[f"{method}, equal time"] = timely
+    return found
 
 
 def table(results: Results) -> str:
     rows = [["problem", "random", "heuristic", "budget", "marl_zoo", *PEERS]]
     for name in PROBLEMS:
         simple = results.get(f"{name}, rules", rules, name)
-        ours = [results.get(f"{name}, marl_zoo, seed {s}", our_curve, name, s) for s in SEEDS]
-        curves = [ours, *(peer_curves(results, name, method) for method in PEERS)]
+        seeds = [one_seed(results, name, seed) for seed in SEEDS]
+        by_key = {key: [seed[key] for seed in seeds] for key in seeds[0]}
+        cells = {key: f"{min(x):.2f} to {max(x):.2f}" for key, x in by_key.items()}
         first = [f"`{name}`", f"{simple['random']:.2f}", f"{simple['heuristic']:.2f}"]
-        rows += [
-            [*first, f"{EPISODES:,} episodes", *(_cell(c, "episodes", EPISODES) for c in curves)],
-            ["", "", "", f"{SECONDS} s", *(_cell(c, "seconds", SECONDS) for c in curves)],
-        ]
+        rows.append([*first, f"{EPISODES:,} episodes", cells["marl_zoo"], *map(cells.get, PEERS)])
+        timely = [cells[f"{method}, equal time"] for method in PEERS]
+        rows.append(["", "", "", f"{np.mean(by_key['seconds']):.0f} s", "the same", *timely])
     return markdown(rows)

@@ -99,17 +99,24 @@ class Auto(Reach):
         sizes = np.concatenate([[1], np.diff(within, prepend=0)])
         return sizes if sizes[-1] else sizes[:-1]
 
-    def by_shell(self, x: np.ndarray, out: np.ndarray) -> Iterator[np.ndarray]:
-        """x[agent, batch] itself; then, in `out`, its sums over each listed shell and the rest."""
+    def by_shell(self, x: np.ndarray, out: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        """The first `count` shells of x[agent, batch].
+
+        They are x itself; then, in `out`, its sums over each listed shell and over the rest.
+        """
         yield x
+        if count == 1:
+            return
         fetch, listed, _ = self._surroundings
         rows = fetch(x)
+        if count <= 1 + len(listed):
+            yield from (sums(rows, out) for sums in listed[: count - 1])
+            return
         near = x.copy()
         for sums in listed:
             yield sums(rows, out)
             near += out
-        if len(self.shell_sizes) > 1 + len(listed):
-            yield np.subtract(super().__call__(torch.from_numpy(x)[None]).numpy(), near, out=out)
+        yield np.subtract(super().__call__(torch.from_numpy(x)[None]).numpy(), near, out=out)
 
     def restore(self, state: dict[str, Any]) -> None:
         """`state["evidence"]` is [shell, class]. The last shell is all the rest of the reach."""

@@ -31,11 +31,11 @@ class Advantages:
         """rewards[t, agent, lane]"""
         centred_to_go(rewards.numpy(), self._to_go)
 
-    def by_shell(self) -> Iterator[np.ndarray]:
-        """[agent, t + 1, lane]: r from step t on, over each shell in turn, in one buffer."""
+    def by_shell(self, count: int) -> Iterator[np.ndarray]:
+        """[agent, t + 1, lane]: r from step t on, over the first shells in turn, in one buffer."""
         flat = self._to_go.reshape(self._shell.shape)
         if isinstance(self._value, Auto):
-            sums = self._value.by_shell(flat, self._shell)
+            sums = self._value.by_shell(flat, self._shell, count)
         else:
             sums = iter([self._value(torch.from_numpy(flat)[None]).float().contiguous().numpy()])
         return (shell.reshape(self._to_go.shape) for shell in sums)
@@ -44,7 +44,7 @@ class Advantages:
         """A[agent, t, lane], given w[shell, lag] and where each range of lags starts or ends."""
         self._result[:] = 0
         counted = 1 + np.flatnonzero(weights.any(1)).max()
-        for by_lag, shell in zip(weights[:counted], self.by_shell(), strict=False):
+        for by_lag, shell in zip(weights[:counted], self.by_shell(counted), strict=True):
             # A range of lags is what is to go at its start, less what is to go at its end.
             add_lagged(shell, lags, np.diff(by_lag, prepend=0, append=0), self._result)
         return torch.from_numpy(self._result)

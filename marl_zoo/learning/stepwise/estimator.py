@@ -196,7 +196,7 @@ class StepEstimator(Estimator):
             for x, w in zip(inputs.split(at_once), scores.split(at_once), strict=True)
         ]
         groups = self._sample.group_of(places)
-        by_shell = self._advantages.by_shell()
+        by_shell = self._advantages.by_shell(len(self.measured.evidence.found))
         self.cells.measure(self.measured.evidence, by_shell, places, groups, torch.cat(slopes))
 
     def _exploration(
