@@ -11,7 +11,7 @@ from marl_zoo.errors import DivergedError
 from marl_zoo.learning.controllers import logit_rows
 from marl_zoo.learning.estimator import Estimate, Estimator
 from marl_zoo.learning.observing import Moments, among_alike
-from marl_zoo.learning.oracles import Stepwise
+from marl_zoo.learning.oracles import Antithetic, Stepwise
 from marl_zoo.learning.pooling import Likeness, Pooling, Signals
 from marl_zoo.learning.rate import Rate
 from marl_zoo.learning.rollouts import Snapshot
@@ -20,6 +20,7 @@ from marl_zoo.learning.tuner import Tuner, Tuning
 from marl_zoo.tensors.noise import Stream
 
 _TRUST = 2.0  # No agent's actions move more than this many steps at once.
+_ANTITHETIC_RADIUS = 1.5  # Over the survey's. The noise's own cost cancels between +u and -u.
 _PUSH = 0.3  # Of the radius.
 _MOST_DIVERGENCES = 4  # In a row. The next one ends the run.
 
@@ -65,6 +66,8 @@ class Learner:
         kind = action_kinds(logit_rows(self.rollouts.env), policy)
         survey = Survey(estimator, episodes, allowed)
         radii = survey.radii(kind, on_actions=self._is_stepwise)
+        if isinstance(estimator.oracle, Antithetic):
+            radii *= _ANTITHETIC_RADIUS
         estimator.spent += survey.spent
         tuning = Tuning.starting(kind, survey.unit, radii, self.rollouts.layout.size)
         self.tuner = Tuner(estimator, tuning, self._is_stepwise)

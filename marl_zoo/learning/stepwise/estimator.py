@@ -74,14 +74,16 @@ class StepEstimator(Estimator):
         for count, block in self._blocks(epoch, episodes, radius):
             returns = self.global_returns(block.rewards)
             self._advantages.take(block.rewards)
-            if is_measured := measuring and not earned:
-                self._measure(epoch, block)
+            if leads := measuring and not earned:  # All blocks must be whitened alike.
+                self._measure_fisher(epoch, block)
+            if measuring:
+                self._measure_cells(epoch, block)
             weights = self.cells.weights(self.measured.evidence)
             advantages = self._advantages.weighed(weights, self.cells.lags)
             samples = len(block.rewards) * count * EXPLORATIONS
             size = (sum_of_squares(advantages) / samples).sqrt()
             unit = torch.where(size > 0, 1 / size, 0)
-            if is_measured:
+            if leads:
                 exploration = self._exploration(epoch, block.scores, advantages, unit, samples)
             by_lane = self._jacobian().total(block.inputs, self._credited(block.scores, advantages))
             by_episode = _BY_EPISODE[:count] @ by_lane.T
@@ -172,7 +174,7 @@ class StepEstimator(Estimator):
             for low in range(0, len(some), EPISODES):
                 yield min(len(some) - low, EPISODES), Explored(*(_block(x, low) for x in played))
 
-    def _measure(self, epoch: int, block: Explored) -> None:
+    def _measure_fisher(self, epoch: int, block: Explored) -> None:
         places = self._sample.places(epoch)
         inputs = block.inputs
         scores = block.scores
@@ -182,22 +184,28 @@ class StepEstimator(Estimator):
             if not jacobian.agrees(inputs[-1:], scores[-1:]):
                 jacobian = self._built = Jacobian(self.rollouts)
         parameters = jacobian.parameters_of(places)
-        at_once = max(_TERMS_AT_ONCE // (LANES * self._sample.most_parameters), 1)
-        every = -(-len(inputs) // min(at_once, _FISHER_STEPS))
+        every = -(-len(inputs) // min(self._steps_at_once(), _FISHER_STEPS))
         some = slice(epoch % every, None, every)
         evened = torch.zeros_like(scores[some])
         actions = self._actions_of(places)
         evened[:, actions] = _evened(scores[some][:, actions])
         terms = jacobian.terms(inputs[some], evened, places)
         self.fisher.measure(self.measured.products, terms, parameters)
+
+    def _measure_cells(self, epoch: int, block: Explored) -> None:
+        places = self._sample.places(epoch)
         watched, exists = self._sample.watched(places)
+        at_once = self._steps_at_once()
         slopes = [
-            jacobian.terms(x, w, places)[:, watched] * exists[..., None]
-            for x, w in zip(inputs.split(at_once), scores.split(at_once), strict=True)
+            self._jacobian().terms(x, w, places)[:, watched] * exists[..., None]
+            for x, w in zip(block.inputs.split(at_once), block.scores.split(at_once), strict=True)
         ]
         groups = self._sample.group_of(places)
         by_shell = self._advantages.by_shell(len(self.measured.evidence.found))
         self.cells.measure(self.measured.evidence, by_shell, places, groups, torch.cat(slopes))
+
+    def _steps_at_once(self) -> int:
+        return max(_TERMS_AT_ONCE // (LANES * self._sample.most_parameters), 1)
 
     def _exploration(
         self, epoch: int, scores: Tensor, advantages: Tensor, unit: Tensor, samples: int
