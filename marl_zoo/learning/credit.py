@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,16 +11,12 @@ from torch import Tensor
 from marl_zoo.graphs.clusters import Clusters
 from marl_zoo.graphs.shells import RADII, shells
 from marl_zoo.graphs.sparse import RowSums
+from marl_zoo.learning.shell_weights import ShellWeights
 from marl_zoo.learning.values import Reach
 from marl_zoo.tensors.slots import Slots
 from marl_zoo.tensors.team import Sums, Team
 
 SMALL_REACH = 16
-_MEMORY = 0.92  # For each measurement.
-_ERRORS = 3  # Standard errors by which a shell's signal must stand out.
-_FULL = 0.15  # The excess of signal over noise from which a shell counts in full.
-_NEAR = 100  # Agents. Within so many, one shell more counts than has been found to.
-_NEXT = 0.5  # Its weight.
 
 
 class _Surroundings(NamedTuple):
@@ -41,7 +37,12 @@ class Auto(Reach):
     An agent with a reach set of at most 16 gets all of it. Others get their neighbours' returns,
     and those of each shell further out for as long as that shell's own gradient estimates add up
     over the epochs to more than noise would.
+
+    Attributes:
+        measures: whether any agent reaches more. Only then are there `weights`.
     """
+
+    weights: ShellWeights
 
     @cached_property
     def clusters(self) -> Clusters:  # type: ignore[override]
@@ -62,22 +63,15 @@ class Auto(Reach):
         self._all_far = bool(far[acts].all())
         self.measures = bool((far & acts).any())
         self.exact = self.exact and not self.measures
-        self.state: dict[str, Any] = {}
         if not self.measures:
             return
         self._fetch, self._shells, within = self._surroundings
-        self._joined = 1, self._shells[0]
+        self._joined = {1: self._shells[0]}
         # Hubs face other odds than the rest, so weights go by a class of degree. Class 0 is exact.
         pairs = np.unique(self._edges[0] * agents + self._edges[1])
         degree = np.bincount(pairs // agents, None, agents)
         classes = np.where(far, np.log2(degree + 4).astype(int) // 2, 0)
-        self._class = classes[team.agents]
-        self._classes = int(classes.max()) + 1
-        counted = [np.where(acts[team.agents], x, 0) for x in (*within, 1)]
-        by_class = [np.bincount(self._class, x, self._classes) for x in counted]
-        *sizes, count = team.total(np.array(by_class))
-        self._near = (np.array(sizes) <= _NEAR * count) & (count > 0)
-        self.restore({})
+        self.weights = ShellWeights(team, classes, within, acts[team.agents])
 
     @cached_property
     def _surroundings(self) -> _Surroundings:
@@ -118,51 +112,36 @@ class Auto(Reach):
             near += out
         yield np.subtract(super().__call__(torch.from_numpy(x)[None]).numpy(), near, out=out)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        """`state["evidence"]` is [shell, class]. The last shell is all the rest of the reach."""
-        self.state = {"evidence": torch.zeros(self._near.shape, dtype=torch.float64)}
-        if state and state["evidence"].shape == self._near.shape:
-            self.state = {key: x for key, x in state.items() if key != "wide"}
-
     def __call__(self, rewards: Tensor) -> Tensor:
         if not self.measures:
             return super().__call__(rewards)
         returns = rewards[0].cpu().numpy()
-        weights = self._weights()
+        weights = self.weights.by_class()
         rows = self._fetch(returns)
         values = returns
-        each = (weights[:-1] - weights[-1]).astype(returns.dtype)
-        alike = 1 + int((each[1:] == each[0]).all(1).cumprod().sum())
-        for sums, weight in zip(
-            [self._within(alike), *self._shells[alike:]], each[alike - 1 :], strict=True
-        ):
+        # The whole reach counts at the last shell's weight, and each listed shell adds its excess.
+        of_reach = weights[-1]
+        excess = (weights[:-1] - of_reach).astype(returns.dtype)
+        alike = 1
+        while alike < len(excess) and (excess[alike] == excess[0]).all():
+            alike += 1
+        shells = [self._within(alike), *self._shells[alike:]]
+        for sums, weight in zip(shells, excess[alike - 1 :], strict=True):
             if weight.any():
                 part = sums(rows, np.empty_like(returns))
-                if ((by_agent := weight[self._class]) != 1).any():
-                    part *= by_agent[:, None]
+                if ((by_agent := self.weights.of_agents(weight)) != 1).any():
+                    part *= by_agent
                 values = np.add(part, values, out=part)
-        if weights[-1, 1:].any() or not self._all_far:
-            rest = weights[-1, self._class, None].astype(returns.dtype)
-            values = values + rest * (super().__call__(rewards).cpu().numpy() - returns)
+        if of_reach[1:].any() or not self._all_far:
+            others = super().__call__(rewards).cpu().numpy() - returns
+            values = values + self.weights.of_agents(of_reach).astype(returns.dtype) * others
         return torch.from_numpy(values).to(rewards.device)
 
     def _within(self, count: int) -> RowSums:
         """The first `count` shells as one, which is quicker to sum."""
-        if count != self._joined[0]:
-            self._joined = count, RowSums.joined(self._shells[:count])
-        return self._joined[1]
-
-    def _narrow(self) -> np.ndarray:
-        """Weights [shell, class], falling with distance from 1 for the neighbours."""
-        weights = self.state["evidence"].numpy().copy()
-        weights[0] = 1
-        weights[:, 0] = 1
-        return np.maximum.accumulate(weights[::-1])[::-1]
-
-    def _weights(self) -> np.ndarray:
-        weights = self._narrow()
-        weights[1:] = np.maximum(weights[1:], np.where(self._near[1:], _NEXT * weights[:-1], 0))
-        return weights
+        if count not in self._joined:
+            self._joined = {count: RowSums.joined(self._shells[:count])}
+        return self._joined[count]
 
     def hops(self) -> tuple[int, bool]:
         """How far influence has been found to reach, and whether it goes beyond the shells."""
@@ -185,52 +164,14 @@ class Auto(Reach):
         return f"more than {distance}" if shell > len(self._surroundings.shells) else distance
 
     def _last_found(self) -> int:
-        return 1 + int(np.flatnonzero((self._narrow()[:, 1:] >= 0.5).any(1)).max(initial=0))
+        return 1 + self.weights.last_found()
 
     def measure(
         self, changes: np.ndarray, project: Callable[[Tensor], Tensor], layout: Slots
     ) -> None:
-        """Weigh the evidence in changes[agent, direction] of the returns.
-
-        `project` turns differences into an estimate [parameter]. If a shell does not depend on an
-        agent, its estimates are independent, and the square of their sum is the sum of squares.
-        """
-        state = self.state
+        """Weigh the evidence in changes[agent, direction] of the returns. See `ShellWeights`."""
         rows = self._fetch(changes)
-        sizes = np.maximum(layout.sizes, 1)
-        parts = [sums(rows, np.empty_like(changes)) for sums in self._shells]
+        listed = [sums(rows, np.empty_like(changes)) for sums in self._shells]
         whole = super().__call__(torch.from_numpy(changes).double()[None]).numpy()
-        parts.append((whole - sum(parts, changes)).astype(changes.dtype))
-        inner = row_squares(changes) + row_squares(parts[0])
-        totals = []
-        sums, squares = (state.setdefault(key, {}) for key in ("by_parameter", "by_agent"))
-        for shell, part in enumerate(parts[1:], 1):
-            size = row_squares(part)
-            size[size < 1e-10 * inner] = 0  # What rounding leaves of an empty shell.
-            part *= (np.where(size > 0, size, np.inf) ** -0.5).astype(part.dtype)[:, None]
-            estimate = project(torch.from_numpy(part)).cpu()
-            sums[shell] = estimate.add(sums.get(shell, 0), alpha=_MEMORY)
-            squares[shell] = _lengths(estimate, layout).add(squares.get(shell, 0), alpha=_MEMORY**2)
-            inner = inner + size
-            chance = squares[shell].numpy()
-            by_agent = _lengths(sums[shell], layout).numpy(), chance, 2 * chance**2 / sizes
-            totals.append([np.bincount(self._class, x, self._classes) for x in by_agent])
-        seen, chance, variance = self._team.total(np.array(totals)).transpose(1, 0, 2)
-        excess, error = (
-            x / np.where(chance > 0, chance, np.inf) for x in (seen - chance, variance**0.5)
-        )
-        state["evidence"][1:] = torch.from_numpy(np.clip((excess - _ERRORS * error) / _FULL, 0, 1))
-
-
-def row_squares(x: np.ndarray) -> np.ndarray:
-    """[row] in float64: the sums of x[row, column]^2. Float32 is quicker, where it will do."""
-    with np.errstate(over="ignore"):
-        sums = np.einsum("ij,ij->i", x, x)
-    if 1e-20 < sums.max(initial=0) < 1e30:
-        return sums.astype(np.float64)
-    return np.einsum("ij,ij->i", x, x, dtype=np.float64)
-
-
-def _lengths(x: Tensor, layout: Slots) -> Tensor:
-    """[agent]: the squared length of each agent's part of x[parameter]."""
-    return torch.from_numpy(np.bincount(layout.agent_of, x.square().numpy(), len(layout.sizes)))
+        rest = (whole - sum(listed, changes)).astype(changes.dtype)
+        self.weights.measure(changes, [*listed, rest], project, layout)

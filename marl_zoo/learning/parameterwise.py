@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from marl_zoo.learning.credit import Auto, row_squares
+from marl_zoo.learning.credit import Auto
 from marl_zoo.learning.estimator import Estimate, Estimator
 from marl_zoo.learning.observing import Moments, moments_in_torch
 from marl_zoo.learning.oracles import Antithetic, TwoPoint
+from marl_zoo.learning.shell_weights import row_squares
 from marl_zoo.learning.values import LinearValue, Value
 from marl_zoo.tensors.noise import Stream
 
@@ -94,11 +95,11 @@ class ParameterEstimator(Estimator):
         return self.value.range() if isinstance(self.value, Auto) else None
 
     def state_dict(self) -> dict[str, Any]:
-        return {"credit": self.credit.state} if self.credit else {}
+        return {"credit": self.credit.weights.state_dict()} if self.credit else {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if self.credit:
-            self.credit.restore(state.get("credit", {}))
+            self.credit.weights.load_state_dict(state.get("credit", {}))
 
     def _measure(self, credit: Auto, returns: Tensor, u: Any, stretch: Tensor | None) -> None:
         """returns[agent, sign, direction]"""
@@ -117,7 +118,7 @@ class ParameterEstimator(Estimator):
         """[agent, direction]. A sum of many rewards is too large to subtract in float32."""
         oracle = self.oracle
         value = self.value
-        signs = len(self.oracle.signs)
+        signs = len(oracle.signs)
         if is_built_in(value) and type(oracle).difference in _SUBTRACTIONS:
             by_sign = rewards.unflatten(2, (signs, -1)).movedim(2, 0)
             return value(oracle.difference(by_sign, some))  # Both are linear, so they commute.

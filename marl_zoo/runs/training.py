@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,7 +34,8 @@ def train_run(
     Args:
         changes: top-level settings for this start alone. epochs: a new length for the run.
     """
-    folder, resuming = RunFolder(path), config is None
+    folder = RunFolder(path)
+    resuming = config is None
     with join(config or changes) as world, ExitStack() as held:
         settings = (config or world.from_main(folder.config)) | (changes or {})
         held.callback(torch.set_num_threads, torch.get_num_threads())
@@ -74,20 +76,29 @@ def train_run(
             raise
 
 
+class _Outputs(NamedTuple):
+    board: Board
+    progress: progress.Progress
+
+
 class _Job:
     """Every rank runs this in step. Only the main one touches the folder or prints."""
 
     def __init__(
         self, trainer: Trainer, config: Config, folder: RunFolder, world: World, cores: FreeCores
     ) -> None:
-        self.trainer, self.config, self.folder, self.world = trainer, config, folder, world
-        self.split, self.record = world.adopt(trainer), Record(trainer, config)
+        self.trainer = trainer
+        self.config = config
+        self.folder = folder
+        self.world = world
+        self.split = world.adopt(trainer)
+        self.record = Record(trainer, config)
         self.interval = require_number("checkpoint.seconds", config["checkpoint"]["seconds"])
         self.saved_epoch: int | None = None
         self.saved_rollouts: int | None = None
         self.saved_at = time.monotonic()
         self.cores = cores
-        self.outputs: tuple[Board, progress.Progress] | None = None
+        self.outputs: _Outputs | None = None
 
     def restore(self, epochs: int | None) -> None:
         trainer, saved = self.trainer, self.world.on_main(self.folder.checkpoint)
@@ -142,7 +153,7 @@ class _Job:
         gradient = None if trainer.prepare() else trainer.step()
         self.record.saved["train_seconds"] += time.perf_counter() - started
         if self.outputs:
-            self.outputs[1].follow(trainer)
+            self.outputs.progress.follow(trainer)
         if gradient is None:
             return True
         if trainer.epoch == 1:  # Only now has an optimiser any state that a save may refuse.
@@ -158,12 +169,12 @@ class _Job:
             self.folder.note_failure(None)
             progress.announce(trainer, self.split)
             board = Board(self.folder.path, 0 if fresh else trainer.epoch + 1)
-            self.outputs = board, progress.Progress(trainer)
+            self.outputs = _Outputs(board, progress.Progress(trainer))
         try:
             yield
         finally:
             if self.outputs:
-                self.outputs[1].close()
+                self.outputs.progress.close()
 
     def _measure(self, gradient: Tensor | None) -> None:
         scalars, clusters = self.record.point(gradient)
@@ -171,8 +182,8 @@ class _Job:
             self.world.gather(self.trainer)
             scalars |= self.world.on_main(self.record.metrics) or {}
         if self.outputs:
-            self.outputs[0].log(self.trainer.epoch, scalars, clusters)
-            self.outputs[1].show(self.trainer.epoch, scalars["return/global"])
+            self.outputs.board.log(self.trainer.epoch, scalars, clusters)
+            self.outputs.progress.show(self.trainer.epoch, scalars["return/global"])
 
     def _save(self) -> None:
         if self.saved_rollouts != self.trainer.rollouts_used:
@@ -188,7 +199,7 @@ class _Job:
             return
         result = compare(trainer.env, trainer.policy, self.record.fresh_episodes, trainer.seed)
         summary["comparison"], table = result.as_dict(), f"\n{result}\n"
-        self.outputs[0].finish(trainer.epoch, flatten(self.config), summary["final_return"])
+        self.outputs.board.finish(trainer.epoch, flatten(self.config), summary["final_return"])
         self.folder.save_summary(summary)
         progress.conclude(summary, self.folder.path, table)
 

@@ -219,7 +219,8 @@ class _Duel:
         def again(shake: Shake) -> np.ndarray:
             noise = self._noise.at(t)
             noise.shake = shake
-            return self._in_torch(t, map_tensors(shake, before), shake(self._theta), noise)[1]
+            _, results = self._in_torch(t, map_tensors(shake, before), shake(self._theta), noise)
+            return results
 
         differing = self._judge.differing(ours, torchs)
         if len(wrong := self._judge.unexplained(differing, ours, torchs, again)):
