@@ -50,7 +50,8 @@ def main() -> None:
 
 
 def _load(arguments: argparse.Namespace) -> "Graph":
-    name, agents = arguments.graph, arguments.agents
+    name = arguments.graph
+    agents = arguments.agents
     reading = {option: getattr(arguments, option) for option in ("nodes", "encoding", "decimal")}
     if name.isidentifier() and name not in _BUILT_IN and not os.path.lexists(name):
         raise InputError(
@@ -86,7 +87,9 @@ def _facts(graph: "Graph", notes: list[str]) -> dict[str, Any]:
             notes.append(f"Left out: {what}. {cause}.")
             return None
 
-    clusters, direct, plan = graph.condensation, None, None
+    clusters = graph.condensation
+    direct = None
+    plan = None
     reach = within_limits("reach sizes and the exact schemes", clusters.reach_sizes)
     if reach is not None:
         direct = asdict(messages.direct_cost(reach))

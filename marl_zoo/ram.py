@@ -57,9 +57,11 @@ def _limit_files() -> Iterator[Path]:
     for line in (_PROCESS / "mountinfo").read_text(errors="replace").splitlines():
         _, _, _, root, mount, *_, kind, _, options = line.split(" ")
         if kind == "cgroup2":
-            group, name = groups.get(""), "memory.max"
+            group = groups.get("")
+            name = "memory.max"
         elif kind == "cgroup" and "memory" in options.split(","):
-            group, name = groups.get("memory"), "memory.limit_in_bytes"
+            group = groups.get("memory")
+            name = "memory.limit_in_bytes"
         else:
             continue
         # A container may have only its own part of the tree mounted.

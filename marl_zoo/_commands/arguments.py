@@ -42,7 +42,8 @@ def complete(arguments: Sequence[str]) -> list[str]:
     sweep = bool({"-m", "--multirun"} & set(arguments))
     result = []
     for key, argument in zip(keys, arguments, strict=True):
-        name, text = key.lstrip("+"), argument.partition("=")[2]
+        name = key.lstrip("+")
+        text = argument.partition("=")[2]
         if key in _IMPLIED and _IMPLIED[key].partition("=")[0] not in keys:
             result.append(_IMPLIED[key])
         if key in ("policy.shared", "policy.memory"):  # A user's own file may lack them.
@@ -62,7 +63,8 @@ def _is_bare_path(key: str, text: str) -> bool:
 
 def _quoted(text: str, is_input: bool, sweep: bool) -> str:
     if is_input and os.path.exists(text):  # noqa: PTH110 (Path.exists raises on a long text)
-        text, sweep = text.replace("${", r"\${"), False
+        text = text.replace("${", r"\${")
+        sweep = False
     paths = text.split(",") if is_input and sweep else [text]
     escaped = (re.sub(r"(\\*)('|$)", r"\1\1\2", path).replace("'", r"\'") for path in paths)
     return ",".join(f"'{os.path.expanduser(path)}'" for path in escaped)  # noqa: PTH111

@@ -35,7 +35,8 @@ class Ledger(Callback):
     searching: ClassVar[bool] = False
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        Ledger.folder, Ledger.searching = Path(config.hydra.sweep.dir), search.is_on(config.hydra)
+        Ledger.folder = Path(config.hydra.sweep.dir)
+        Ledger.searching = search.is_on(config.hydra)
         for note in (Ledger.folder / NOTES).glob("job-*.txt"):
             note.unlink()
         if Ledger.searching:
@@ -95,7 +96,8 @@ def entry(folder: Path) -> Iterator[None]:
 @contextmanager
 def closing() -> Iterator[None]:
     """Around the whole command."""
-    Ledger.folder, broken = None, ""
+    Ledger.folder = None
+    broken = ""
     try:
         yield
     except BrokenExecutor:

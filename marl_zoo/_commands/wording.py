@@ -26,7 +26,8 @@ def explained(arguments: Sequence[str] = ()) -> Iterator[None]:
 
 
 def _explain(error: Exception, arguments: Sequence[str]) -> InputError:
-    text, cause = str(error).strip(), error.__cause__ or error.__context__
+    text = str(error).strip()
+    cause = error.__cause__ or error.__context__
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = str(error.missing_cfg_file).rpartition("/")
         if (extra := option.partition("_")[0]) in _PLUGINS.get(group, ()):
@@ -65,7 +66,8 @@ def _own_key(key: str, arguments: Sequence[str]) -> str | None:
 def _unknown_key(key: str) -> str:
     homes: dict[str, list[str]] = {}
     for path in sorted(CONF.glob("*/*.yaml")):
-        group, body = path.parent.name, yaml.safe_load(path.read_text())
+        group = path.parent.name
+        body = yaml.safe_load(path.read_text())
         own = body.get(group, {}) if "defaults" in body or group in body else body
         homes.setdefault(group, [])
         for name in own:

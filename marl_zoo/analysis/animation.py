@@ -98,7 +98,8 @@ def _rules(trial: Trial) -> dict[str, Rule]:
 
 def _rendered(trial: Trial, rule: Rule) -> _Take:
     """It has no pictures if the environment draws none."""
-    env, take = trial.env, _Take()
+    env = trial.env
+    take = _Take()
     if type(env).render is Environment.render or not callable(env.render):
         return take
     for step in trial.watch(rule):
@@ -112,7 +113,8 @@ def _rendered(trial: Trial, rule: Rule) -> _Take:
 
 
 def _measured(trial: Trial, rule: Rule, chart: Dots | Tiles, observation: int | None) -> _Take:
-    env, take = trial.env, _Take()
+    env = trial.env
+    take = _Take()
     with watching_choices(env) as choices:
         for step in trial.watch(rule):
             if take.rewards and _is_over(env, step):

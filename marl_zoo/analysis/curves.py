@@ -87,7 +87,8 @@ def seeds(problem: Problem, style: Styles) -> Figure | None:
     for method in problem.methods:
         axes = panels[oracles.index(choice(method.settings, "oracle"))]
         for run in method.runs:
-            x, y = run.history["epoch"], run.history[GLOBAL]
+            x = run.history["epoch"]
+            y = run.history[GLOBAL]
             axes.plot(x, y, lw=0.8, alpha=0.8, marker=_marker(x), **style[method.name])
     for axes, oracle in zip(panels, oracles, strict=True):
         _levels(axes, problem, None, 28 * (len(oracles) == 1))
@@ -146,7 +147,10 @@ def _bands(
     axes: Axes, methods: Sequence[Method], style: Styles, y: str = GLOBAL, x: str = "epoch"
 ) -> None:
     """Each mean with its interval. A band may leave the panel briefly, as when one seed dips."""
-    floors, tops, starts, ends = [], [], [], []
+    floors = []
+    tops = []
+    starts = []
+    ends = []
     for method in methods:
         points, curves = method.curves(y, x)
         middle, low, high = statistics.mean(curves, resamples=1000)
@@ -156,7 +160,8 @@ def _bands(
         starts.append(middle[0])
         ends.append(middle[-1])
         tops.append(np.fmax(middle, high).max())
-    floor, (bottom, top) = min(floors), axes.get_ylim()
+    floor = min(floors)
+    bottom, top = axes.get_ylim()
     # A method that diverges leaves the panel, or it would flatten those that learn.
     gain = max(ends) - min(starts)
     if y == GLOBAL and gain > 0 and floor < min(starts) - 10 * gain:
@@ -176,7 +181,8 @@ def _levels(axes: Axes, problem: Problem, target: float | None, letters: int) ->
     bottom, top = axes.get_ylim()
     heights = [y for y, _, kind in lines if y > bottom - (top - bottom) * (kind != "simple rule")]
     margin = 0.04 * np.ptp([bottom, top, *heights])
-    bottom, top = min([bottom, *np.subtract(heights, margin)]), max([top, *np.add(heights, margin)])
+    bottom = min([bottom, *np.subtract(heights, margin)])
+    top = max([top, *np.add(heights, margin)])
     axes.set_ylim(bottom, top)
     if target is not None and all(target != y for y, _, _ in lines):
         lines.append((target, "target", "target"))

@@ -17,7 +17,10 @@ from marl_zoo.graphs.messages import Plan
 from marl_zoo.graphs.sparse import relation
 
 MAX_AGENTS = 2_000
-_FEW, _MAX_NAMES, MAX_DOTS, _MAX_ARROWS = 12, 60, 120, 200
+_FEW = 12
+_MAX_NAMES = 60
+MAX_DOTS = 120
+_MAX_ARROWS = 200
 _MAX_CELLS = 400  # A side of a matrix, so that no cell is smaller than a pixel.
 _MAX_COLUMNS, _MAX_ROWS = 12, 30  # Of a layered layout.
 _PALETTE = colormaps["tab20"](np.r_[0:20:2, 1:20:2])[:, :3]
@@ -67,7 +70,8 @@ def draw(graph: Graph) -> Figure:
 
 
 def _nodes(graph: Graph) -> tuple[_Nodes, _Nodes]:
-    of_agent, sizes = graph.clusters, graph.condensation.sizes
+    of_agent = graph.clusters
+    sizes = graph.condensation.sizes
     condensed = nx.DiGraph(graph.condensation.links)
     order = np.concatenate([sorted(layer) for layer in nx.topological_generations(condensed)])
     # Large clusters get the strong colours, and the largest one's is never repeated.
@@ -130,7 +134,8 @@ def _panel(axes: Axes, nodes: _Nodes, edges: np.ndarray, side: float) -> None:
         return
     axes.set(xlim=(0, 1), ylim=(-0.02, 1))
     axes.set_axis_off()
-    width, few = _dot_width(nodes, side), len(nodes.names) <= _FEW
+    width = _dot_width(nodes, side)
+    few = len(nodes.names) <= _FEW
     x, y = nodes.places.T
     axes.scatter(x, y, s=width**2, c=nodes.colours, zorder=3, clip_on=False)
     _arrows(axes, nodes, edges, side)
@@ -182,13 +187,15 @@ def _matrix(axes: Axes, nodes: _Nodes, edges: np.ndarray) -> None:
     count = len(nodes.names)
     cells = min(count, _MAX_CELLS)
     cell = np.argsort(nodes.order) * cells // count
-    strip, gap = cells // 50 + 1, cells // 150 + 1
+    strip = cells // 50 + 1
+    gap = cells // 150 + 1
     margin = strip + gap
     image = np.ones((margin + cells, margin + cells, 3))
     image[margin + cell, :strip] = nodes.colours[:, None]
     image[:strip, margin + cell] = nodes.colours
     image[tuple(margin + cell[edges])] = nodes.colours[edges[0]]
-    low, high = -margin * count / cells - 0.5, count - 0.5
+    low = -margin * count / cells - 0.5
+    high = count - 0.5
     axes.imshow(image, aspect="auto", interpolation="nearest", extent=(low, high, high, low))
     ticks = np.linspace(0, count - 1, count if count <= _MAX_NAMES else 30).round().astype(int)
     names = [literal(nodes.names[i], 24) for i in nodes.order[ticks]]

@@ -57,7 +57,8 @@ class Scale:
         finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         self.low, self.high = np.quantile(finite, [0.02, 0.98], method="nearest")
         if self.low == self.high:
-            self.low, self.high = finite.min(), finite.max()
+            self.low = finite.min()
+            self.high = finite.max()
         distances = np.abs(self._signed(finite))
         median = np.median(distances[distances > 0]) if distances.any() else 1
         self._power = max(np.log(1 / 3) / np.log(min(median, 1 / 3)), _LEAST_POWER)
@@ -113,7 +114,8 @@ class Stage:
 
     def _legend(self, frame: Image.Image, scale: Scale) -> None:
         pen = ImageDraw.Draw(frame)
-        left, width = _MARGIN + 4, SIDE - 40
+        left = _MARGIN + 4
+        width = SIDE - 40
         pen.text((left, _FOOT), scale.title, INK, font(12))
         bar = scale.colours(np.linspace(scale.low, scale.high, width))
         frame.paste(Image.fromarray(np.tile(bar, (12, 1, 1))), (left, _FOOT + 20))

@@ -82,11 +82,14 @@ def organise(results: Sequence[Result]) -> tuple[list[Problem], list[Omission]]:
         [" on ".join(_place(runs[0])) for runs in by_problem],
         [settings(runs[0], lambda key: key.startswith(_PROBLEM)) for runs in by_problem],
     )
-    problems, omissions = [], []
+    problems = []
+    omissions = []
     for title, runs in zip(titles, by_problem, strict=True):
         groups = sorted(_split(runs, of_method), key=lambda group: _order(of_method(group[0])))
         own = [of_method(group[0]) for group in groups]
-        seeds, methods, keys = {run.seed for run in runs}, [], _differing(own)
+        seeds = {run.seed for run in runs}
+        methods = []
+        keys = _differing(own)
         named = [g for g in _CHOICES if g in ("oracle", "value") or f"{g}._target_" in keys]
         choices = [", ".join(choice(one, group) for group in named) for one in own]
         shown = [
@@ -95,7 +98,8 @@ def organise(results: Sequence[Result]) -> tuple[list[Problem], list[Omission]]:
             if key.removesuffix("._target_") not in named
             and _differing([{key: one[key]} for one in own if key in one])
         ]
-        names, labels = _labels(choices, own), _labels(choices, own, shown)
+        names = _labels(choices, own)
+        labels = _labels(choices, own, shown)
         for name, label, one, group in zip(names, labels, own, groups, strict=True):
             if absent := sorted(seeds - {run.seed for run in group}):
                 why = f"No run with seed {', '.join(map(str, absent))}, which other methods have."

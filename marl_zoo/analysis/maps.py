@@ -77,7 +77,8 @@ class Dots:
             along = (end - start) / length
             tip = end - self._radius * along
             size = min(8 * _FINE, self._radius)
-            base, across = tip - size * along, 0.4 * size * along[::-1] * [1, -1]
+            base = tip - size * along
+            across = 0.4 * size * along[::-1] * [1, -1]
             pen.polygon([*tip, *(base + across), *(base - across)], (160, 165, 172))
 
 

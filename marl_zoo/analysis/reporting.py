@@ -32,7 +32,9 @@ class Section:
 
     @property
     def aim(self) -> str:
-        level, reason, rule = self.target.level, self.target.reason, self.target.rule
+        level = self.target.level
+        reason = self.target.reason
+        rule = self.target.rule
         if level is None:
             return f"No target: {reason}."
         also = f" A run that ends behind '{rule.name}' has not reached it." if rule else ""
@@ -88,7 +90,8 @@ def write_report(folders: Sequence[Path], out: Path, target: float | None = None
 
 
 def _section(problem: Problem, given: float | None) -> Section:
-    risen, known = rise(problem), references(problem)
+    risen = rise(problem)
+    known = references(problem)
     rule = best_rule(known)
     target = default_target(risen, rule) if given is None else Target(given, "as given")
     rows = [score(method, target, risen, rule) for method in problem.methods]
@@ -146,7 +149,8 @@ def _method_cells(row: Row) -> list[str]:
     def estimate(name: str, digits: int) -> str:
         return _estimate([numbers[name + end] for end in ("", "_low", "_high")], digits)
 
-    cost, reaching = numbers["rollouts_to_target"], "-"
+    cost = numbers["rollouts_to_target"]
+    reaching = "-"
     if numbers["target"] is not None:
         median = "not reached" if cost is None else f"{cost:,}"
         reaching = f"{median} ({numbers['seeds_at_target']}/{numbers['seeds']})"

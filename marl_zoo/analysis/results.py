@@ -132,7 +132,8 @@ def _is_run(path: Path, files: set[str]) -> bool:
 
 def _begin(path: Path) -> Result:
     folder = RunFolder(path)
-    config, code = folder.config(), {}
+    config = folder.config()
+    code = {}
     with (path / NETWORK).open("rb") as file:
         file.seek(file.read(32).find(b",") + 1)  # Past the format version.
         data = hashlib.file_digest(file, "sha256")
@@ -149,14 +150,16 @@ def _begin(path: Path) -> Result:
 
 def _finish(result: Result) -> Omission | None:
     """Fill in the measurements, or say why there are none."""
-    path, folder = result.path, RunFolder(result.path)
+    path = result.path
+    folder = RunFolder(result.path)
     if (summary := folder.summary()) is None:
         if (path / FAILURE).exists():
             return Omission("failed", str(path), _text(path / FAILURE))
         why = "It is still training, or was stopped: `marl-zoo resume` continues it."
         return Omission("unfinished", str(path), why)
     with folder.reading(SUMMARY):
-        final, epochs = float(summary["final_return"]), summary["epochs"]
+        final = float(summary["final_return"])
+        epochs = summary["epochs"]
         result.agents = int(summary["agents"])
         if not np.isfinite(final):
             raise ValueError("the return is not finite")

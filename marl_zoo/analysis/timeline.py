@@ -36,7 +36,8 @@ def chosen_agents(env: Environment, wanted: dict[str, str]) -> np.ndarray | None
 
 def write_breakdown(trial: Trial, path: Path) -> None:
     """A row for each rule and agent: its mean return, and its figures if it has its own."""
-    env, labels = trial.env, trial.env.agent_labels()
+    env = trial.env
+    labels = trial.env.agent_labels()
 
     def rows(name: str, played: Played) -> Iterator[dict[str, Any]]:
         overall = {key: float(total.sum()) for key, total in played.totals.items()}
@@ -82,7 +83,8 @@ def _write(path: Path, rows: Iterator[dict[str, Any]]) -> None:
 @contextmanager
 def watching_choices(env: Environment) -> Iterator[list[Tensor]]:
     """The latest result of `actions.choose`, which only `step` would otherwise see."""
-    choose, latest = env.actions.choose, list[Tensor]()
+    choose = env.actions.choose
+    latest = list[Tensor]()
 
     def watched(*given: Any, **named: Any) -> Tensor:
         latest[:] = [choose(*given, **named)]
@@ -96,7 +98,8 @@ def watching_choices(env: Environment) -> Iterator[list[Tensor]]:
 
 
 def _actions(env: Environment, step: Step, choices: list[Tensor]) -> dict[str, Any]:
-    action, reward = step.action[:, 0].numpy(), step.reward[:, 0].numpy()
+    action = step.action[:, 0].numpy()
+    reward = step.reward[:, 0].numpy()
     if choices:
         chosen = [k if k >= 0 else None for k in choices[0][:, 0].tolist()]
         return {"agent": env.graph.names, "action": chosen, "reward": reward}

@@ -31,7 +31,8 @@ def gradient_variance(trainer: Trainer, samples: int = 256) -> np.ndarray:
             squares += change * (gradient - mean)
     finally:
         trainer.oracle.state = state
-    owner, agents = trainer.policy.layout.owner.cpu().numpy(), trainer.env.graph.agents
+    owner = trainer.policy.layout.owner.cpu().numpy()
+    agents = trainer.env.graph.agents
     return np.bincount(owner, squares.numpy(), agents) / (samples - 1)
 
 
@@ -64,8 +65,10 @@ def theorem_1(
     """
     epsilon = require_number("epsilon", epsilon, above=True)
     lipschitz = require_number("lipschitz", lipschitz, above=True)
-    d, gap = require_count("parameters", parameters), require_number("gap", gap)
-    bound, std = require_number("value_bound", value_bound), require_number("value_std", value_std)
+    d = require_count("parameters", parameters)
+    gap = require_number("gap", gap)
+    bound = require_number("value_bound", value_bound)
+    std = require_number("value_std", value_std)
     try:
         b = gap + lipschitz**4 * (bound**2 + std**2) / 2
         epochs = max(1, math.ceil(d**3 * b**2 / epsilon**5))

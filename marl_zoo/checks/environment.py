@@ -21,7 +21,8 @@ from marl_zoo.tensors.noise import Stream
 from marl_zoo.tracing.nodes import UntraceableError
 
 # In rows times steps times episodes: one rollout, and all the perturbed ones together.
-_ROLLOUT_WORK, _TOTAL_WORK = 2**22, 2**28
+_ROLLOUT_WORK = 2**22
+_TOTAL_WORK = 2**28
 _LISTED = 10
 _FIELDS = {"observation": "state, observation", "reward": "state, reward_state, reward_action"}
 _ALL = slice(None)
@@ -53,7 +54,8 @@ def check_environment(
 
     base = list(player.play())
     size = f"{env.graph.agents:,} agents, {env.horizon} steps, {episodes} episodes"
-    heading, lines = f"{type(env).__name__}: {size}", []
+    heading = f"{type(env).__name__}: {size}"
+    lines = []
     if _repeats(player, base):
         sample = "all" if len(sources) == len(deciding) else f"a sample of {len(sources):,} of the"
         heading += f"; perturbed {sample} {len(deciding):,} agents that act"
@@ -103,7 +105,8 @@ def _repeats(player: Player, base: list[Moment]) -> bool:
 
 def _check_batch(player: Player, base: list[Moment]) -> list[str]:
     actions = [moment.action for moment in base]
-    last, odd = slice(player.episodes - 1, None), slice(1, None, 2)
+    last = slice(player.episodes - 1, None)
+    odd = slice(1, None, 2)
     among_others = player.play(push=np.s_[:, ::2], replay=actions)
     if changed := _first_difference(base, among_others, odd, odd):
         cause = "other entries took other actions"
@@ -143,7 +146,8 @@ class _Locality:
 
     def perturb(self, source: int) -> None:
         env = self._player.env
-        agents, name = env.graph.agents, env.graph.names[source]
+        agents = env.graph.agents
+        name = env.graph.names[source]
         cones = self._influence.cones(agents, np.array([source]))
         played = zip(self._base, self._player.play(env.actions.rows(source)), cones, strict=False)
         is_named = np.zeros(agents, bool)
@@ -201,7 +205,8 @@ def _check_locality(player: Player, base: list[Moment], sources: np.ndarray) -> 
 
 
 def _check_rule(player: Player, rule: Rule, name: str) -> None:
-    noise, times = player.noise(Stream.ENVIRONMENT), iter(range(player.env.horizon))
+    noise = player.noise(Stream.ENVIRONMENT)
+    times = iter(range(player.env.horizon))
 
     def checked(state: State) -> Tensor:
         return player.rows("action", rule(state), next(times), noise.batch).values

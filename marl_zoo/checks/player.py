@@ -43,7 +43,8 @@ class Player:
         self, push: Any = None, replay: list[Tensor] | None = None, samples: range | None = None
     ) -> Iterator[Moment]:
         """`push` indexes the actions [action, batch] to disturb; `replay` fixes all the others."""
-        env, noise = self.env, self.noise(Stream.ENVIRONMENT, samples)
+        env = self.env
+        noise = self.noise(Stream.ENVIRONMENT, samples)
         state = env.reset(noise.at(-1))
         for t in range(env.horizon):
             seen = self.rows("observation", env.observe(state), t, noise.batch)

@@ -14,7 +14,8 @@ _SPREAD = 0.3  # Parameters are randomised, because at zero most policies read n
 
 def check_policy(policy: Policy, observation: Tensor, noise: Noise) -> None:
     """Raises `InputError`. observation[observation, batch] has the batch of `noise`."""
-    names, label = policy.graph.names, f"The policy {type(policy).__name__}"
+    names = policy.graph.names
+    label = f"The policy {type(policy).__name__}"
     if policy.memory is not None:
         observation, _ = policy.memory(observation, policy.memory.start(observation))
     theta = policy.agent_parameters()[:, None] + _SPREAD * noise.normal(policy.layout)

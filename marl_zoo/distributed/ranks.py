@@ -51,7 +51,9 @@ class ByAgents(Team):
     """
 
     def __init__(self, rank_of: np.ndarray) -> None:
-        self.size, self._rank, self._rank_of = dist.get_world_size(), dist.get_rank(), rank_of
+        self.size = dist.get_world_size()
+        self._rank = dist.get_rank()
+        self._rank_of = rank_of
         self.agents = np.flatnonzero(rank_of == self._rank)
         self.sent = {"boundary": 0, "returns": 0}
 
@@ -62,8 +64,10 @@ class ByAgents(Team):
         return min(everyones(count))
 
     def pool(self, group: np.ndarray, wanted: np.ndarray) -> Sums:
-        requests, own = everyones(wanted), group[self.agents]
-        pool, place = Pool(own, wanted), np.zeros(group.max() + 1, np.int64)
+        requests = everyones(wanted)
+        own = group[self.agents]
+        pool = Pool(own, wanted)
+        place = np.zeros(group.max() + 1, np.int64)
         place[wanted] = np.arange(len(wanted))
         send = self._by_rank(lambda rank: place[np.intersect1d(requests[rank], own)])
         receive = self._by_rank(
@@ -86,7 +90,8 @@ class ByAgents(Team):
             key: self._by_rank(lambda rank, held=held: _held_from(self._rank_of == rank, *held))  # type: ignore[misc]
             for key, held in buffers.items()
         }
-        requests, none = everyones(wanted), np.zeros(0, np.int32)
+        requests = everyones(wanted)
+        none = np.zeros(0, np.int32)
 
         def addresses(keys: tuple[Any, ...], asked: Any, writer: int) -> np.ndarray:
             rows = ((key, asked.get(key, {}).get(writer)) for key in keys)
@@ -133,9 +138,16 @@ class ByDirections(Rollouts):
 
     def __init__(self, inner: Rollouts) -> None:
         super().__init__(inner.env, inner.policy)
-        self._inner, self.backend, self.obstacle = inner, inner.backend, inner.obstacle
+        self._inner = inner
+        self.backend = inner.backend
+        self.obstacle = inner.obstacle
         self.granule = inner.granule
-        self.is_stale, self.floats_per_rollout = inner.is_stale, inner.floats_per_rollout  # type: ignore[method-assign]
+
+    def is_stale(self, thorough: bool = False) -> bool:
+        return self._inner.is_stale(thorough)
+
+    def floats_per_rollout(self) -> int:
+        return self._inner.floats_per_rollout()
 
     def threads(self) -> AbstractContextManager[None]:
         return self._inner.threads()
@@ -156,7 +168,8 @@ class ByDirections(Rollouts):
         return self._gathered(noise, shape, lambda part: self._inner.run(u, offsets, part, timed))
 
     def explore(self, radius: Tensor, offsets: Sequence[float], noise: Noise) -> Explored:
-        ours, env = self._ours(len(noise.samples)), self.env
+        ours = self._ours(len(noise.samples))
+        env = self.env
         rows = env.graph.agents, self.policy.observations.size, env.actions.size
         tapes = torch.zeros(env.horizon, sum(rows), len(offsets), len(noise.samples))
         if ours.stop > ours.start:
@@ -186,5 +199,6 @@ class ByDirections(Rollouts):
 
     @staticmethod
     def _ours(count: int) -> slice:
-        rank, size = dist.get_rank(), dist.get_world_size()
+        rank = dist.get_rank()
+        size = dist.get_world_size()
         return slice(count * rank // size, count * (rank + 1) // size)

@@ -20,7 +20,8 @@ _OPTIMIZERS = "Adadelta Adagrad Adam Adamax AdamW ASGD NAdam RAdam RMSprop Rprop
 
 
 def why_not_by_agents(trainer: Trainer, ranks: int) -> str | None:
-    rollouts, optimizer = trainer.rollouts, type(trainer.optimizer)
+    rollouts = trainer.rollouts
+    optimizer = type(trainer.optimizer)
     if not isinstance(rollouts, FusedRollouts):
         return "only the fused backend splits agents"
     if ranks > trainer.env.graph.agents:

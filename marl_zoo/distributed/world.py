@@ -28,7 +28,8 @@ _DEFAULT_TIMEOUT = 120
 class World:
     """One process, which holds everything."""
 
-    size, is_main = 1, True
+    size = 1
+    is_main = True
     confers_every = 1  # Epochs between agreeing on whether to save or stop.
 
     def on_main(self, action: Callable[[], T]) -> T | None:
@@ -59,7 +60,8 @@ class Ranks(World):
     confers_every = 10
 
     def __init__(self) -> None:
-        self.size, self.is_main = dist.get_world_size(), dist.get_rank() == 0
+        self.size = dist.get_world_size()
+        self.is_main = dist.get_rank() == 0
 
     def on_main(self, action: Callable[[], T]) -> T | None:
         results: list[T] = []
@@ -94,7 +96,8 @@ class Ranks(World):
         return f" on {self.size} ranks, which split the agents"
 
     def gather(self, trainer: Trainer) -> Any:
-        team, state = trainer.rollouts.team, trainer.state_dict()
+        team = trainer.rollouts.team
+        state = trainer.state_dict()
         if team.size == 1:
             return state
         shares: Any = [None] * self.size if self.is_main else None
@@ -139,7 +142,8 @@ def _meet(store: dist.Store, rank: int, size: int, seconds: float) -> int:
         attempt = int(store.get(f"answers/{token}"))
         store.set(f"here/{attempt}/{rank}", "")
         return attempt
-    attempt, deadline = store.add("attempts", 1), time.monotonic() + seconds
+    attempt = store.add("attempts", 1)
+    deadline = time.monotonic() + seconds
     while absent := [k for k in range(1, size) if not store.check([f"here/{attempt}/{k}"])]:
         if time.monotonic() > deadline:
             raise RuntimeError(f"Rank {absent[0]} did not come within {seconds:g} s.")

@@ -52,8 +52,10 @@ class LQR(Environment):
         observe: str = "upstream",
         seed: int = 0,
     ) -> None:
-        graph, n = as_graph(graph), require_count("states", states)
-        m, (_, receiver) = require_count("controls", controls), graph.edges
+        graph = as_graph(graph)
+        n = require_count("states", states)
+        m = require_count("controls", controls)
+        _, receiver = graph.edges
         entries = (graph.agents + len(receiver)) * n * max(n, m)
         require_memory(f"LQR with {n:,} states an agent", 32 * entries, "Use fewer.")
         sizes, seen = views(graph, observe)
@@ -95,12 +97,15 @@ class LQR(Environment):
         return {"zero control": lambda state: state.new_zeros(self.actions.size, state.shape[-1])}
 
     def return_bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str]:
-        name, size = "Riccati optimum", self.graph.agents * max(self._b.shape[1:])
+        name = "Riccati optimum"
+        size = self.graph.agents * max(self._b.shape[1:])
         if size > _RICCATI_STATES:
             return name, f"it is dense, and {size:,} joint states exceed {_RICCATI_STATES:,}."
-        gains, returns = self._riccati_gains(), []
+        gains = self._riccati_gains()
+        returns = []
         for noise in batches:
-            x, total = self.reset(noise.at(-1)), np.zeros(noise.batch)
+            x = self.reset(noise.at(-1))
+            total = np.zeros(noise.batch)
             for t, gain in enumerate(gains):
                 x, reward = self.step(x, -gain.to(x) @ x.flatten(0, 1), t, noise.at(t))
                 total += self.gamma**t * reward.sum(0).cpu().numpy()
@@ -110,8 +115,10 @@ class LQR(Environment):
     def _riccati_gains(self) -> list[Tensor]:
         """K_t for each step, where u = -K_t x is optimal for a controller that sees all of x."""
         a, b = self._joint_matrices()
-        q, r = torch.eye(len(a)).double(), self._control_cost * torch.eye(b.shape[1]).double()
-        to_go, gains = torch.zeros_like(q), []  # The discounted cost from the next step: x' P x.
+        q = torch.eye(len(a)).double()
+        r = self._control_cost * torch.eye(b.shape[1]).double()
+        to_go = torch.zeros_like(q)  # The discounted cost from the next step: x' P x.
+        gains = []
         for _ in range(self.horizon):
             gains.append(torch.linalg.solve(r + b.T @ to_go @ b, b.T @ to_go @ a))
             to_go = self.gamma * (q + a.T @ to_go @ (a - b @ gains[-1]))

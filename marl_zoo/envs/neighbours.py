@@ -23,7 +23,8 @@ def views(graph: Graph, observe: str) -> tuple[np.ndarray, np.ndarray]:
 
 def shipping_slots(graph: Graph) -> Slots:
     """A logit for keeping, then one for each out-edge. A sink has no choice, and so no slot."""
-    degree, (sender, receiver) = np.diff(graph.out_start), graph.edges
+    degree = np.diff(graph.out_start)
+    sender, receiver = graph.edges
     senders = np.flatnonzero(degree)
     return Slots(
         degree + (degree > 0), np.insert(receiver, np.searchsorted(sender, senders), senders)
@@ -42,7 +43,8 @@ class Shipping(Environment):
     _seen: Tensor
 
     def trace_columns(self, step: Step) -> dict[str, Any]:
-        (sender, receiver), names = self.graph.edges, self.graph.names
+        sender, receiver = self.graph.edges
+        names = self.graph.names
         stock = step.state.stock[:, 0].numpy()
         return {
             "source": [names[i] for i in sender],

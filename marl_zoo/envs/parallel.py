@@ -24,7 +24,9 @@ class Parallel(ParallelEnv):
     """
 
     def __init__(self, env: Environment) -> None:
-        self._env, self._seed, self._episode = env, secrets.randbits(63), 0
+        self._env = env
+        self._seed = secrets.randbits(63)
+        self._episode = 0
         self.metadata = {"name": f"marl_zoo_{type(env).__name__.lower()}", "render_modes": []}
         self.render_mode = None
         self.possible_agents = list(env.graph.names)
@@ -46,12 +48,15 @@ class Parallel(ParallelEnv):
     @torch.no_grad()
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
         if seed is not None:
-            self._seed, self._episode = require_count("seed", seed, 0, 2**63 - 1), 0
-        env, sample = self._env, range(self._episode, self._episode + 1)
+            self._seed = require_count("seed", seed, 0, 2**63 - 1)
+            self._episode = 0
+        env = self._env
+        sample = range(self._episode, self._episode + 1)
         self._noise = Noise(
             env.graph, self._seed, Stream.FRESH, 0, sample, 1, env.actions.owner.device
         )
-        self._state, self._t = env.reset(self._noise.at(-1)), 0
+        self._state = env.reset(self._noise.at(-1))
+        self._t = 0
         self._episode += 1
         self.agents = list(self.possible_agents)
         return self._observations(), self._infos()
@@ -60,7 +65,8 @@ class Parallel(ParallelEnv):
     def step(self, actions: dict[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
         if not self.agents:
             raise InputError("No episode is under way. Call reset() first.")
-        env, names = self._env, self.agents
+        env = self._env
+        names = self.agents
         rows = np.concatenate([self._rows(i, name, actions) for i, name in enumerate(names)])
         action = torch.as_tensor(rows[:, None], dtype=torch.float32, device=self._noise.device)
         self._state, reward = env.step(self._state, action, self._t, self._noise.at(self._t))
@@ -76,7 +82,8 @@ class Parallel(ParallelEnv):
         )
 
     def _rows(self, i: int, name: str, actions: dict[str, Any]) -> np.ndarray:
-        size, space = self._env.actions.sizes[i], self.action_spaces[name]
+        size = self._env.actions.sizes[i]
+        space = self.action_spaces[name]
         if not size:
             return np.zeros(0)
         given: Any = actions.get(name)

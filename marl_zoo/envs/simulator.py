@@ -162,7 +162,8 @@ class Simulator(Environment):
         if state.turn != lease.turn:
             raise InputError("A simulator steps only from its latest state, up to the horizon.")
         if state.done.all():
-            after, reward = state, torch.zeros(state.done.shape, device=noise.device)
+            after = state
+            reward = torch.zeros(state.done.shape, device=noise.device)
         else:
             actions = dict(zip(self.agent_ids, self._actions(state, action), strict=True))
             with seeded_globals(lease.seed, t):
@@ -236,7 +237,8 @@ class Simulator(Environment):
         self, lease: _Lease, feedback: dict[Any, Feedback], done: Tensor, noise: Noise
     ) -> Episodes:
         lead = (noise.batch,)
-        features, allowed = [], []
+        features = []
+        allowed = []
         for i, told in enumerate(feedback.values()):
             features.append(self.observation_layouts[i].features(told.observation, lead))
             allowed.append(self.action_layouts[i].allowed(told.mask, lead))

@@ -42,7 +42,8 @@ class Traffic(Environment):
         )
         self.saturation = require_number("saturation", saturation)
         self.lost = require_number("lost", lost, 0, 1)
-        columns, (sender, receiver) = require_grid("traffic", self.graph), self.graph.edges
+        columns = require_grid("traffic", self.graph)
+        sender, receiver = self.graph.edges
         road = ((receiver - sender)[:, None] == [1, -1, columns, -columns])[..., None] * 1.0
         fed = self.graph.sum_in(torch.from_numpy(road)).numpy() > 0
         demand = np.where(fed, require_number("local", local), require_number("inflow", inflow))

@@ -140,7 +140,8 @@ def _sketch(world: Any) -> np.ndarray:
     for entity in world.entities:
         if not entity.is_rendering[0]:
             continue
-        shape, centre = entity.shape, complex(*entity.state.pos[0].tolist())
+        shape = entity.shape
+        centre = complex(*entity.state.pos[0].tolist())
         rgb = torch.as_tensor(entity.color).reshape(-1)[:3]
         colour = (*(255 * rgb).int().tolist(), 220 if entity.collide else 110)
         if hasattr(shape, "radius"):

@@ -64,7 +64,8 @@ class Wireless(Environment):
             gamma=gamma,
             discrete=True,
         )
-        self._arrival, self._seed = require_number("arrival", arrival, 0, 1), seed
+        self._arrival = require_number("arrival", arrival, 0, 1)
+        self._seed = seed
         success = Noise.for_setup(graph, seed).uniform()[:, 0].numpy()
         self.register_constants(
             _point=choices[offered] % (len(success) + 1),
@@ -82,7 +83,8 @@ class Wireless(Environment):
 
     def step(self, state: Tensor, action: Tensor, t: int, noise: Noise) -> tuple[Tensor, Tensor]:
         choice = self.actions.choose(action, noise.uniform(self.actions))
-        user, point = self.actions.owner[self._sends], self._point[self._sends]
+        user = self.actions.owner[self._sends]
+        point = self._point[self._sends]
         sent = state.amax(1)[user] * (choice[user] == self._sends[:, None] - self._first[user])
         senders = sent.new_zeros(len(self._success), noise.batch).index_add_(0, point, sent)
         through = sent * (senders[point] == 1) * self._success[point, None]
@@ -110,7 +112,8 @@ class Wireless(Environment):
         noise = Noise.for_setup(self.graph, self._seed, episodes, 1, self._point.device)
 
         def score(sending: float) -> float:
-            state, total = self.reset(noise.at(-1)), 0.0
+            state = self.reset(noise.at(-1))
+            total = 0.0
             action = self._aloha(sending).expand(-1, noise.batch)
             for t in range(self.horizon):
                 state, reward = self.step(state, action, t, noise.at(t))
@@ -127,6 +130,7 @@ def _corners(graph: Graph) -> np.ndarray:
     """[agent, 4]: each corner's point, numbered like the user above and left of it; -1 if none."""
     columns = require_grid("wireless", graph)
     row, column = np.divmod(np.arange(graph.agents)[:, None], columns)
-    above, left = row - [1, 1, 0, 0], column - [1, 0, 1, 0]
+    above = row - [1, 1, 0, 0]
+    left = column - [1, 0, 1, 0]
     inner = (above >= 0) & (above < row.max()) & (left >= 0) & (left < columns - 1)
     return np.where(inner, above * columns + left, -1)

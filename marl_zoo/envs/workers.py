@@ -55,7 +55,8 @@ class _Worker:
         self.stop = weakref.finalize(self, _stop, self._pipe, pid)
 
     def ask(self, method: str, ticket: int, arguments: list[Any]) -> None:
-        released, self.released = self.released, []
+        released = self.released
+        self.released = []
         with suppress(BrokenPipeError):  # `answer` reports it.
             self._pipe.send(_Request(method, ticket, arguments, released))
 

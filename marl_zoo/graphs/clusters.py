@@ -55,7 +55,8 @@ class ReachSum:
         self.row = np.zeros(clusters.count, np.int64)
         self.row[chosen] = number
         self._links = _rows(links[by_number][:, by_number])
-        room, fits = 4 * len(chosen), False
+        room = 4 * len(chosen)
+        fits = False
         while not fits:
             first, spans, fits = intervals.label(*self._links, least[by_number], room)
             if not fits and room >= MAX_INTERVALS:
@@ -65,7 +66,8 @@ class ReachSum:
                 )
             room = min(4 * room, MAX_INTERVALS)
         self._labels = first, spans[: first[-1]].copy()
-        self.intervals, self._prefix = int(first[-1]), Scratch()
+        self.intervals = int(first[-1])
+        self._prefix = Scratch()
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """float64 x[row, batch] -> the same array, holding the sums."""

@@ -41,7 +41,8 @@ def neighbourhoods(edges: np.ndarray, agents: int, sources: np.ndarray, hops: in
     def build(rows: np.ndarray) -> sp.csr_array:
         near = sp.eye_array(agents, dtype=bool, format="csr")[rows]
         for _ in range(hops):
-            before, near = near.nnz, near @ hop
+            before = near.nnz
+            near = near @ hop
             if near.nnz == before:
                 break
         return near.astype(np.int32)

@@ -39,7 +39,8 @@ def _one_slip_apart(a: str, b: str) -> bool:
     start = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), None)
     if start is None:
         return abs(len(a) - len(b)) <= 1
-    a, b = a[start:], b[start:]
+    a = a[start:]
+    b = b[start:]
     added = a[1:] == b
     dropped = a == b[1:]
     changed = a[1:] == b[1:]

@@ -97,7 +97,8 @@ class Plan:
         routed: defaultdict[int, set[int | None]] = defaultdict(set)
 
         def write(when: int, sender: int, receiver: int) -> Message:
-            numbers, c = dict(known[sender]), cluster[sender]
+            numbers = dict(known[sender])
+            c = cluster[sender]
             if c == cluster[receiver] or not self._itemised[cluster[receiver]]:
                 numbers = {None: sum(numbers.values())}
             else:
@@ -150,7 +151,8 @@ def _transitive_reduction(links: sp.csr_array) -> np.ndarray:
 
     networkx's version keeps sets of descendants, which takes quadratic time on a chain.
     """
-    order, height = _sinks_first(links), [0] * links.shape[0]
+    order = _sinks_first(links)
+    height = [0] * links.shape[0]
     for c, below in order:
         height[c] = 1 + max(height[d] for d in below)
     up, down = edges = np.array(links.nonzero(), np.int64)
@@ -163,13 +165,15 @@ def _transitive_reduction(links: sp.csr_array) -> np.ndarray:
         )
     implied: set[tuple[int, int]] = set()
     for first in range(0, len(targets), _BLOCK):
-        bit, beyond = [0] * len(height), [0] * len(height)
+        bit = [0] * len(height)
+        beyond = [0] * len(height)
         for place, target in enumerate(targets[first : first + _BLOCK]):
             bit[target] = 1 << place
         for c, below in order:
             near = far = 0
             for d in below:
-                near, far = near | bit[d], far | beyond[d]
+                near = near | bit[d]
+                far = far | beyond[d]
             if near & far:
                 implied.update((c, d) for d in below if bit[d] & far)
             beyond[c] = near | far
@@ -178,7 +182,8 @@ def _transitive_reduction(links: sp.csr_array) -> np.ndarray:
 
 def _sinks_first(links: sp.csr_array) -> list[tuple[int, list[int]]]:
     """Each node that has successors, with them, and after all of them."""
-    start, successor = links.indptr.astype(np.int64), links.indices.astype(np.int64)
+    start = links.indptr.astype(np.int64)
+    successor = links.indices.astype(np.int64)
     order = np.argsort(intervals.post_order(start, successor, np.arange(links.shape[0]))[0])
     rows = ((c, successor[start[c] : start[c + 1]].tolist()) for c in order.tolist())
     return [(c, below) for c, below in rows if below]

@@ -52,8 +52,10 @@ def _bisect(links: sp.csr_array, work: np.ndarray, ranks: int) -> np.ndarray:
     """Without METIS: line the nodes up, cut the line near its middle, and repeat in each part."""
     if ranks == 1 or len(work) < 2:
         return np.zeros(len(work), int)
-    half, pairs = ranks // 2, sp.triu(links).tocoo()
-    fewest, first = np.inf, np.zeros(len(work), bool)
+    half = ranks // 2
+    pairs = sp.triu(links).tocoo()
+    fewest = np.inf
+    first = np.zeros(len(work), bool)
     for order in _lines(links):
         place = np.argsort(order)
         ends = np.sort([place[pairs.row], place[pairs.col]], axis=0)
@@ -62,7 +64,8 @@ def _bisect(links: sp.csr_array, work: np.ndarray, ranks: int) -> np.ndarray:
         uneven = abs(work[order].cumsum()[:-1] / work.sum() * ranks / half - 1)
         fair = np.flatnonzero(uneven <= max(uneven.min(), (_SLACK - 1) / 2 / np.log2(2 * ranks)))
         if cut[last := fair[cut[fair].argmin()]] < fewest:
-            fewest, first = cut[last], place <= last
+            fewest = cut[last]
+            first = place <= last
     rank_of = np.empty(len(work), int)
     for part, start, count in ((first, 0, half), (~first, half, ranks - half)):
         rank_of[part] = start + _bisect(links[part][:, part], work[part], count)
@@ -71,7 +74,8 @@ def _bisect(links: sp.csr_array, work: np.ndarray, ranks: int) -> np.ndarray:
 
 def _lines(links: sp.csr_array) -> Iterator[np.ndarray]:
     """Orders that keep neighbours near: by breadth for meshes, by depth for trees and rings."""
-    nodes, degree = links.shape[0], np.diff(links.indptr)
+    nodes = links.shape[0]
+    degree = np.diff(links.indptr)
     orders = [reverse_cuthill_mckee(links, symmetric_mode=True)]
     if (degree.astype(float) ** 2).sum() < 1e9:  # SciPy's search by depth costs that much.
         found = depth_first_order(links, orders[0][0], return_predecessors=False)

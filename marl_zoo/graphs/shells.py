@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from marl_zoo.graphs.sparse import relation
 
 RADII = (1, 2, 3, 4, 6, 8, 12, 16)
-_PAIRS_EACH, _PAIRS_IN_ALL = 100, 50_000_000
+_PAIRS_EACH = 100
+_PAIRS_IN_ALL = 50_000_000
 _PATHS = 1000  # An agent with more ways to take its next hop lists nobody further out.
 _SAMPLE = 256
 
@@ -27,7 +28,8 @@ def shells(edges: np.ndarray, agents: int, sources: np.ndarray) -> list[sp.csr_a
 
 def _grow(hop: sp.csr_array, sources: np.ndarray, count: int, budget: float) -> list[sp.csr_array]:
     near = front = sp.eye_array(hop.shape[0], dtype=bool, format="csr")[sources]
-    degree, found = np.diff(hop.indptr).astype(np.int64), []
+    degree = np.diff(hop.indptr).astype(np.int64)
+    found = []
     for before, radius in zip((0, *RADII), RADII[:count], strict=False):
         inner = near
         for distance in range(before, radius):

@@ -43,14 +43,16 @@ class RowSums:
     """
 
     def __init__(self, start: np.ndarray, rows: np.ndarray) -> None:
-        self.start, self.rows = np.array(start, np.int64), np.array(rows, np.int32)
+        self.start = np.array(start, np.int64)
+        self.rows = np.array(rows, np.int32)
         self._scratch = Scratch()
 
     @staticmethod
     def joined(parts: list["RowSums"]) -> "RowSums":
         """Each group sums its rows of all the parts."""
         start = np.sum([part.start for part in parts], 0)
-        rows, filled = np.empty(start[-1], np.int32), start[:-1].copy()
+        rows = np.empty(start[-1], np.int32)
+        filled = start[:-1].copy()
         for part in parts:
             sizes = np.diff(part.start)
             rows[ranges(filled, sizes)] = part.rows

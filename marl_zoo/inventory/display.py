@@ -38,7 +38,8 @@ def figures(totals: dict[str, float], periods: int) -> dict[str, float]:
 
 def rows(env: Dynamics, step: Step) -> dict[str, Sequence[Any]]:
     """One for each link, site after site. A site's own numbers stand in the first of its rows."""
-    network, state = env.network, step.next_state
+    network = env.network
+    state = step.next_state
     link = np.argsort(env.graph.edges[1], kind="stable")
     sender, site = env.graph.edges[:, link]
     first = np.diff(site, prepend=-1) > 0

@@ -28,7 +28,8 @@ class Distributions(Demand):
 
     def __init__(self, network: Network, scale: float = 1.0) -> None:
         super().__init__()
-        kind, stocks = network.distribution, network.stocks
+        kind = network.distribution
+        stocks = network.stocks
         mean = scale * network.demand * stocks
         poisson, uniform = ((kind == name) & (mean > 0) for name in ("poisson", "uniform"))
         std = scale * network.demand_std * stocks * (kind == "normal")
@@ -41,7 +42,8 @@ class Distributions(Demand):
         self.mean, self._variance = _cut_at_zero(mean, std)
         self._variance += poisson * mean + uniform * mean * (mean + 1) / 3
         self.most = np.where(uniform, 2 * mean, np.inf)
-        small, large = poisson & (mean <= TABLED_MEAN), poisson & (mean > TABLED_MEAN)
+        small = poisson & (mean <= TABLED_MEAN)
+        large = poisson & (mean > TABLED_MEAN)
         means, row = np.unique(mean * small, return_inverse=True)
         keep, alias = alias_tables(_poisson_tables(means))
         self._any_normal = bool(std.any() or large.any())

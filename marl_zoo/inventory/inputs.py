@@ -34,7 +34,8 @@ class Inputs(Unwatched):
         reading: Mapping[str, Any],
     ) -> "Inputs":
         """`reading` holds the readers' options."""
-        sites, named = supplied_sites(graph), COLUMNS.named(graph)
+        sites = supplied_sites(graph)
+        named = COLUMNS.named(graph)
         options = {**reading, "products": named}
         sales = _table("history", history, lambda path: read_history(path, sites, **options))
         sales = _with_product(sales, named)

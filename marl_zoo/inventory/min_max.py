@@ -31,7 +31,9 @@ class MinMax(Policy):
         offset = np.zeros(env.actions.size)
         action = seen = np.zeros(0, int)  # Each of these actions adds that observation.
         if isinstance(env, Inventory) and _sees_sites_below(env):
-            book, ordering, receiver = env.book, env.ordering, env.graph.edges[1]
+            book = env.book
+            ordering = env.ordering
+            receiver = env.graph.edges[1]
             link = np.argsort(receiver, kind="stable")
             place = np.flatnonzero((env.network.tier[receiver] * book.unit)[link] > 0)
             link = link[place]
@@ -51,7 +53,8 @@ class MinMax(Policy):
         return torch.arange(self.actions.size)
 
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
-        seen, actions = self.observations.rows(i), self.actions.rows(i)
+        seen = self.observations.rows(i)
+        actions = self.actions.rows(i)
         weight = torch.zeros(len(theta), seen.stop - seen.start)
         own = (self._action >= actions.start) & (self._action < actions.stop)
         weight[self._action[own] - actions.start, self._seen[own] - seen.start] = 1
@@ -65,7 +68,9 @@ def _sees_sites_below(env: Inventory) -> bool:
 
 def level_table(env: Inventory, policy: MinMax) -> dict[str, Any]:
     """By column: a link orders up to `order_up_to` at or below `reorder_point`."""
-    network, book, usual = env.network, env.book, env.ordering.usual
+    network = env.network
+    book = env.book
+    usual = env.ordering.usual
     sender, receiver = env.graph.edges
     action = env.by_link(policy.agent_parameters().detach()[:, None])
     levels = env.ordering.levels(usual(()), action)

@@ -143,7 +143,8 @@ def spread(
     nodes = {name: column[cell] for name, column in read.nodes.items()}
     edges = {name: column[version[of_product], link] for name, column in read.edges.items()}
 
-    level, ranks = nodes.pop("service_level"), read.node_levels
+    level = nodes.pop("service_level")
+    ranks = read.node_levels
     by_level = (ranks["service_level"] >= ranks["shortage_cost"])[cell] & (level > 0)
     implied = nodes["holding_cost"] * level / (1 - level)
     nodes["shortage_cost"] = np.where(by_level, implied, nodes["shortage_cost"])
@@ -168,9 +169,12 @@ def spread(
 
 def settle_packs(network: Network, whole: np.ndarray) -> None:
     """Give the products that come in whole[product] numbers a pack of 1, and round the limits."""
-    receiver, pack = network.graph.edges[1], network.pack
+    receiver = network.graph.edges[1]
+    pack = network.pack
     pack[(pack == 0) & whole[network.product[receiver]]] = 1
-    packed, least, most = pack > 0, network.min_order, network.capacity
+    packed = pack > 0
+    least = network.min_order
+    most = network.capacity
     # 0.3 / 0.1 is not quite 3.
     least[packed] = np.ceil((least[packed] / pack[packed]).round(9)) * pack[packed]
     was_open = most > 0

@@ -101,9 +101,11 @@ class Ordering(Constants):
         drops_surplus = drops_surplus and Surplus.can_arise(network, book)
         self.surplus = Surplus(network, book) if drops_surplus else None
 
-        receiver, lead = network.graph.edges[1], network.lead_time
+        receiver = network.graph.edges[1]
+        lead = network.lead_time
         self.delay = Delay(np.maximum(lead - 1, 0))  # The last period is `State.arrived`.
-        site, due = receiver[self.delay.edge.numpy()], self.delay.due.numpy()
+        site = receiver[self.delay.edge.numpy()]
+        due = self.delay.due.numpy()
         turns = np.unique(book.role)[:, None] == book.role
         later = [due > network.max_in(np.where(turn, lead, 0))[site] for turn in turns]
         pairs = book.below.tocoo()

@@ -121,7 +121,8 @@ def _cycle(
     if not network.order_cost.any():
         return np.zeros_like(pace), np.zeros_like(pace)
     receiver = network.graph.edges[1]
-    order_cost, holding = network.order_cost, network.holding_cost[receiver]
+    order_cost = network.order_cost
+    holding = network.holding_cost[receiver]
     usual = economic_lot(order_cost, holding, book.flow.mean[receiver])
     # The lot keeps the textbook's rounding to whole periods as a factor, and so has no jumps.
     rounded = np.where(usual > 0, ratio(book.cycle, usual), 1)

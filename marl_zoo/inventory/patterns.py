@@ -42,7 +42,8 @@ def patterned(past: np.ndarray, selling: np.ndarray, product: np.ndarray) -> np.
         errors = np.maximum(errors, np.sqrt(np.mean(errors**2, 0)))
         return np.array([x.sum(1) for x in terms]) / (errors + 1e-100)
 
-    lags, zero = range(1, min(_LAGS, x.shape[1] // 4) + 1), np.zeros(len(x))
+    lags = range(1, min(_LAGS, x.shape[1] // 4) + 1)
+    zero = np.zeros(len(x))
     of_lags = evidence(x[:, k:] * x[:, :-k] + chance[:, :-k] for k in lags)
     trends = zip(averages(x, zero), averages(chance, zero), strict=True)
     of_averages = evidence(x * average[:, :-1] + opposed[:, :-1] for average, opposed in trends)

@@ -156,7 +156,8 @@ def late_starts(sold: np.ndarray) -> np.ndarray:
 
 def repeated(past: np.ndarray, start: np.ndarray) -> np.ndarray:
     """past[agent, period], with its periods from start[agent] on repeated over those before."""
-    since, periods = start[:, None], past.shape[1]
+    since = start[:, None]
+    periods = past.shape[1]
     return np.take_along_axis(past, since + (np.arange(periods) - since) % (periods - since), 1)
 
 

@@ -113,7 +113,8 @@ class Sales(Recorded):
         Where a product's sales have no pattern, a policy would only learn by heart when its
         promotions came. So that product plays random periods.
         """
-        first, length = self.fitting.start, len(self.fitting)
+        first = self.fitting.start
+        length = len(self.fitting)
         counted = horizon - warm_up
         starts = length - counted + 1 if counted <= length else length
         since = np.arange(starts + horizon) - warm_up
@@ -130,7 +131,8 @@ class Sales(Recorded):
 
     def replay(self, book: Textbook, time: np.ndarray, scale: float) -> Tape:
         """Held-out sales are played as they were recorded, outliers and all."""
-        forecast, demand = self._trained, self.past
+        forecast = self._trained
+        demand = self.past
         if time[-1] >= self.training or scale != 1:
             observed = self.observe(self.inputs, len(self.periods))
             forecast = self.follow(self.inputs, observed.sales * np.float32(scale))
@@ -192,7 +194,8 @@ class Sales(Recorded):
         return cycles(periods, calendar.per_year, calendar.first_day(0))
 
     def _describe(self, observed: Observed) -> None:
-        network, forecaster = self.network, self.forecaster
+        network = self.network
+        forecaster = self.forecaster
         network.note(self._start > 0, "sales start late, and are measured from the first.")
         doubtful = outliers(observed.sales, self._trained.sales)
         if doubtful.any():

@@ -16,7 +16,8 @@ def smoothed(past: np.ndarray, whole: np.ndarray) -> np.ndarray:
     rare = (past > 0) & (2 * (past > 0).sum(1, keepdims=True) < past.shape[1])
     agent, period = np.nonzero(rare)
     order = np.lexsort((past[agent, period], agent))
-    agent, period = agent[order], period[order]
+    agent = agent[order]
+    period = period[order]
     _, first, series, count = np.unique(agent, True, True, True)
     if len(count) < 2:
         return past
@@ -25,7 +26,8 @@ def smoothed(past: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
     # A series' k-th smallest of n sizes has the mean of the k-th of n slices of them all.
     running = np.append(0, np.sort(size).cumsum())
-    rank, width = np.arange(len(size)) - first[series], len(size) / count[series]
+    rank = np.arange(len(size)) - first[series]
+    width = len(size) / count[series]
     low, high = (np.interp(k * width, np.arange(len(running)), running) for k in (rank, rank + 1))
     common = (high - low) / width
 
@@ -34,6 +36,7 @@ def smoothed(past: np.ndarray, whole: np.ndarray) -> np.ndarray:
     chance = spread.var() / count
     differences = max(np.var(np.bincount(series, spread) / count) - chance.mean(), 0)
     own = (differences / (differences + chance + 1e-12))[series]
-    sizes, result = mean * (own * size + (1 - own) * common), past.copy()
+    sizes = mean * (own * size + (1 - own) * common)
+    result = past.copy()
     result[agent, period] = np.where(whole[agent], np.maximum(sizes.round(), 1), sizes)
     return result

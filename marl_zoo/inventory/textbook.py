@@ -82,7 +82,8 @@ def textbook(network: Network, demand: Demand) -> Textbook:
     receiver = network.graph.edges[1]
     even = _echelons(network, 1 / network.sum_in(1)[receiver])
     sourcing = _roles(network, demand, even)
-    share, main = sourcing.share, sourcing.main
+    share = sourcing.share
+    main = sourcing.main
     below = _echelons(network, share)
     flow = demand.moments(below)
     own = demand.moments(sp.eye_array(network.graph.agents, format="csr"))
@@ -172,7 +173,8 @@ def _guard(network: Network, demand: Demand, below: sp.csr_array) -> np.ndarray:
 
 def _echelons(network: Network, share: np.ndarray) -> sp.csr_array:
     """Outside suppliers have none, so the sites that they serve stay independent."""
-    edges, agents = network.graph.edges, network.graph.agents
+    edges = network.graph.edges
+    agents = network.graph.agents
     inner = network.stocks[edges[0]] & (share > 0)
     step = sp.csr_array((share[inner], tuple(edges[:, inner])), (agents, agents))
     below = itself = sp.eye_array(agents, format="csr")

@@ -75,7 +75,8 @@ class _Trials:
 
     def actions(self, factors: np.ndarray) -> Tensor:
         """factors[trial, group] -> [action, trial]"""
-        env, book = self._env, self._env.book
+        env = self._env
+        book = self._env.book
         device = env.actions.owner.device
         by_link = factors.T[self._group]
         if env.ordering.moving:  # Its actions are in deviations already.
@@ -99,7 +100,8 @@ class _Trials:
             self.earned.update(zip(some, self._returns(np.array(some)), strict=True))
 
     def _returns(self, factors: np.ndarray) -> list[float]:
-        env, episodes = self._env, self._episodes
+        env = self._env
+        episodes = self._episodes
         action = self.actions(factors).repeat_interleave(episodes, 1)
         noise = Noise(env.graph, 0, Stream.SETUP, 1, range(episodes), len(factors), action.device)
         rewards = [step.reward.sum(0).cpu() for step in steps(env, lambda _: action, noise)]

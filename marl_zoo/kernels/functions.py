@@ -24,7 +24,9 @@ _ROUNDER = 1.5 * 2**23  # Adding it leaves a whole number in the low bits of a f
 _LEAST_NORMAL = 2.0**-126
 _WAVE_RANGE = 1e4  # Within it, two terms of pi reduce an angle well enough.
 
-sqrt, absolute, copysign = intrinsic("sqrt"), intrinsic("fabs"), intrinsic("copysign")
+sqrt = intrinsic("sqrt")
+absolute = intrinsic("fabs")
+copysign = intrinsic("copysign")
 rint, floor, ceil, trunc = map(intrinsic, ("rint", "floor", "ceil", "trunc"))
 _exact_fma = intrinsic("fma")  # Rounds once, even on a processor with no instruction for that.
 

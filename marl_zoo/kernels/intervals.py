@@ -156,6 +156,7 @@ def reach_sum(
             for b in range(x.shape[1]):
                 x[node, b] = 0.0
             for k in range(first[node], first[node + 1]):
-                begin, end = spans[k] >> 32, spans[k] & 0xFFFFFFFF
+                begin = spans[k] >> 32
+                end = spans[k] & 0xFFFFFFFF
                 for b in range(x.shape[1]):
                     x[node, b] += prefix[end, b] - prefix[begin, b]

@@ -17,7 +17,8 @@ ADDRESS_OF = "address_of_"  # The prefix of those globals.
 def call(name: str, *operands: Lanes | float) -> Lanes:
     """The float32 function that C calls `name` + "f"."""
     given = alike(*operands)
-    builder, lanes = given[0].to, given[0].lanes
+    builder = given[0].to
+    lanes = given[0].lanes
     if not lanes:
         return _on_scalars(name, given)
     helper = builder.module.globals.get(f"{name}_{lanes}") or _define_loop(name, given)
@@ -48,7 +49,8 @@ def _on_scalars(name: str, given: list[Lanes]) -> Lanes:
 
 def _define_loop(name: str, like: list[Lanes]) -> ir.Function:
     """One function for all uses, since 32 calls in line at each would slow the compiler down."""
-    vector, lanes = like[0].value.type, like[0].lanes
+    vector = like[0].value.type
+    lanes = like[0].lanes
     signature = ir.FunctionType(vector, [vector] * len(like))
     helper = ir.Function(like[0].to.module, signature, f"{name}_{lanes}")
     helper.linkage = "internal"

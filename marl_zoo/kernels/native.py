@@ -122,7 +122,8 @@ def _read(path: Path) -> bytes | None:
         saved = path.read_bytes()
     except OSError:
         return None
-    checksum, content = saved[:_CHECKSUM_BYTES], saved[_CHECKSUM_BYTES:]
+    checksum = saved[:_CHECKSUM_BYTES]
+    content = saved[_CHECKSUM_BYTES:]
     return content if hashlib.sha256(content).digest() == checksum else None
 
 

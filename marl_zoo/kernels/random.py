@@ -113,10 +113,12 @@ def _draw(gaussian: bool) -> Kernel | None:
         )
 
         def agent(i: Lanes) -> None:
-            agent_key, top = derive(key, agents[i]), start[i]
+            agent_key = derive(key, agents[i])
+            top = start[i]
 
             def row(r: Lanes) -> None:
-                row_key, place = derive(agent_key, r - top), out + r * row_stride
+                row_key = derive(agent_key, r - top)
+                place = out + r * row_stride
 
                 def block(b: Lanes) -> None:
                     lanes = constant(b.to, WORD, list(range(LANES)))

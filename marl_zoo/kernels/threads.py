@@ -123,7 +123,8 @@ def _give_way() -> int:
 def _driver() -> Kernel:
     def write(words: Lanes, frame: Lanes, _: Lanes, tasks: Lanes) -> None:
         to = words.to
-        tasks_taken, tasks_done = words, words + 8
+        tasks_taken = words
+        tasks_done = words + 8
         calls, table, give_way = (words[k] for k in (2, 3, 4))
 
         def add(counter: Lanes, amount: int) -> Lanes:

@@ -20,7 +20,8 @@ def refuse_memory(module: nn.Module, observations: int) -> None:
     changed: list[str] = []
     with suppress(Exception):  # A module that fails outright gets its own message later.
         trial, inputs = _stirred(module, observations)
-        before, first = _attributes(trial), trial(inputs[0]).clone()
+        before = _attributes(trial)
+        first = trial(inputs[0]).clone()
         if not all(
             torch.allclose(trial(x), first, equal_nan=True) or k % 2
             for k, x in enumerate(inputs[[0, 1] * 8])
@@ -55,7 +56,8 @@ def entrance(module: nn.Module, observations: int) -> str | None:
 
 def _stirred(module: nn.Module, observations: int) -> tuple[nn.Module, Tensor]:
     """A copy with random weights, since zeros hide what a module reads; and some inputs for it."""
-    generator, trial = torch.Generator().manual_seed(0), copy.deepcopy(module)
+    generator = torch.Generator().manual_seed(0)
+    trial = copy.deepcopy(module)
     for weight in trained(trial).values():
         weight.copy_(0.5 * torch.randn(weight.shape, generator=generator))
     return trial, torch.randn(8, observations, generator=generator)

@@ -35,7 +35,9 @@ class SparseLinear(nn.Module):
         source: np.ndarray,
     ) -> None:
         super().__init__()
-        self.inputs, self.outputs, self.start = inputs, outputs, starts(fan_in)
+        self.inputs = inputs
+        self.outputs = outputs
+        self.start = starts(fan_in)
         # With agents of one size and every weight present, the sums unroll.
         self.is_dense = bool(
             inputs.each and outputs.each and np.array_equal(source, every_input(inputs, outputs))
@@ -62,7 +64,8 @@ class SparseLinear(nn.Module):
 
     def agent(self, i: int, theta: Tensor, offset: int) -> nn.Linear:
         """Agent i's part as a dense layer, given its parameters, which begin at `offset`."""
-        inputs, outputs = self.inputs.rows(i), self.outputs.rows(i)
+        inputs = self.inputs.rows(i)
+        outputs = self.outputs.rows(i)
         terms = slice(self.start[outputs.start], self.start[outputs.stop])
         weight = torch.zeros(outputs.stop - outputs.start, inputs.stop - inputs.start)
         place = self.target[terms].cpu() - outputs.start, self.source[terms].cpu() - inputs.start
@@ -158,11 +161,14 @@ class MLP(Layered):
         slots = [past.widened if past else env.observations, *map(Slots, widths), env.actions]
         counts = [(inputs.sizes + 1) * outputs.sizes for inputs, outputs in pairwise(slots)]
         super().__init__(env, sum(counts), past)
-        layers, offset = [], self.layout.start[:-1]
+        layers = []
+        offset = self.layout.start[:-1]
         for inputs, outputs, count in zip(slots, slots[1:], counts, strict=False):
             owner = outputs.agent_of
-            fan_in, place = inputs.sizes[owner], outputs.places
-            first, source = offset[owner] + place * (fan_in + 1), every_input(inputs, outputs)
+            fan_in = inputs.sizes[owner]
+            place = outputs.places
+            first = offset[owner] + place * (fan_in + 1)
+            source = every_input(inputs, outputs)
             layers.append(SparseLinear(inputs, outputs, first, fan_in, source))
             offset = offset + count
         self._keep(layers)
@@ -192,7 +198,8 @@ class Edge(Layered):
     def __init__(self, env: Environment, *, memory: bool = False, shared: bool = False) -> None:
         past = memory_for(env, memory)
         seen = past.widened if past else env.observations
-        actions, agents = env.actions, env.graph.agents
+        actions = env.actions
+        agents = env.graph.agents
         views = seen.agent_of * agents + seen.about
         order = np.argsort(views, kind="stable")
         wanted = actions.agent_of[:, None] * agents + np.stack([actions.agent_of, actions.about], 1)

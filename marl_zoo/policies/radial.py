@@ -45,7 +45,8 @@ class LinearRBF(Layered):
         shared: bool = False,
     ) -> None:
         past = memory_for(env, memory)
-        seen, actions = past.widened if past else env.observations, env.actions
+        seen = past.widened if past else env.observations
+        actions = env.actions
         choices = _viewable(env.observations.sizes, memory)
         count = _count(centres, choices[actions.sizes > 0])
         fan_in = seen.sizes[actions.agent_of]
@@ -73,7 +74,8 @@ class LinearRBF(Layered):
             self.share_parameters()
 
     def forward(self, observation: Tensor, theta: Tensor) -> Tensor:
-        seen, actions = self.observations, self.actions
+        seen = self.observations
+        actions = self.actions
         action = self.layers[0](self.standardized(observation), theta)
         shift, gain = self._frame()
         x = ((seen.blocks(observation) - seen.blocks(shift)) * seen.blocks(gain)).flatten(0, -2)
@@ -117,7 +119,8 @@ class LinearRBF(Layered):
 
     def parameter_meaning(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         observation, action, tag = super().parameter_meaning()
-        weights, viewed = self.weights.cpu().numpy(), self.centres.shape[1]
+        weights = self.weights.cpu().numpy()
+        viewed = self.centres.shape[1]
         action[weights] = np.arange(self.actions.size)[:, None]
         # A feature is the same only for an agent with as many observations.
         sizes = self.observations.sizes[self.actions.agent_of, None]
@@ -135,7 +138,8 @@ class LinearRBF(Layered):
         self.input_scaling.load_state_dict(dict(self.input_scaling.state_dict()) | frame)
 
     def _agent(self, i: int, theta: Tensor) -> nn.Module:
-        rows, offset = self.observations.rows(i), self.layout.rows(i).start
+        rows = self.observations.rows(i)
+        offset = self.layout.rows(i).start
         shift, gain = (x[rows, 0].cpu().clone() for x in self._frame())
         views = (self.views[i].cpu() - rows.start).clamp(max=len(shift))
         weights = theta[self.weights[self.actions.rows(i)].cpu() - offset]
@@ -193,7 +197,8 @@ def _halton(count: int) -> np.ndarray:
     """[count, 6]: the Halton sequence, whose every beginning covers the unit cube evenly."""
     points = np.zeros((count, len(_PRIMES)))
     for axis, base in enumerate(_PRIMES):
-        left, unit = np.arange(1, count + 1), 1.0
+        left = np.arange(1, count + 1)
+        unit = 1.0
         while left.any():
             unit /= base
             left, digit = np.divmod(left, base)

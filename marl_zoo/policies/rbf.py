@@ -99,7 +99,8 @@ class RBF(Policy):
 
     def standardize(self, mean: np.ndarray, deviation: np.ndarray) -> bool:
         """Hubs get 5 / n in place of its cube, so that all agents' features are of one size."""
-        raw, gain = self.raw_parameters(), self.gain.cpu() ** (1 / 3)
+        raw = self.raw_parameters()
+        gain = self.gain.cpu() ** (1 / 3)
         if torch.equal(gain, self._gain().cpu()):
             return False
         self.input_scaling.load_state_dict({"gain": gain})
@@ -156,5 +157,6 @@ class GaussianRBF(RBF):
 def spread(slots: Slots, count: int) -> Tensor:
     """[observation, centre], evenly from the low end of each range to the high end."""
     positions = (np.linspace(-1, 1, count) if count > 1 else np.zeros(1)).astype(np.float32)
-    middle, half = (slots.high + slots.low) / 2, (slots.high - slots.low) / 2
+    middle = (slots.high + slots.low) / 2
+    half = (slots.high - slots.low) / 2
     return torch.from_numpy(middle[:, None] + half[:, None] * positions)

@@ -72,14 +72,16 @@ class Standardizing(Policy):
                 return False
             # Episodes will pass through the old range on their way to the new one.
             both = np.maximum(np.hypot(deviation, (mean - was["shift"]) / 2), old / _MOVED**3)
-            deviation, mean = np.where(moved, both, old), np.where(moved, mean, was["shift"])
+            deviation = np.where(moved, both, old)
+            mean = np.where(moved, mean, was["shift"])
         terms = self._terms()
         fan_in = np.bincount(terms.bias)[terms.bias]
         uses = np.maximum(np.bincount(terms.observation, None, len(mean)), 1)
         fan_in = np.maximum(np.bincount(terms.observation, fan_in, len(mean)) / uses, 1)
         gain = 1 / (np.where(deviation > 0, deviation, np.maximum(np.abs(mean), 1)) * fan_in**0.5)
         new = {"shift": mean, "gain": gain, "deviation": deviation}
-        fresh, raw = self._is_fresh(), self.raw_parameters().double().numpy()
+        fresh = self._is_fresh()
+        raw = self.raw_parameters().double().numpy()
         self.input_scaling.load_state_dict(
             {key: torch.from_numpy(x[:, None]).float() for key, x in new.items()}
         )
@@ -94,7 +96,8 @@ class Standardizing(Policy):
         theta = super().raw_parameters()
         if self.input_scaling.get("shift") is None:
             return theta
-        terms, raw = self._terms(), theta.double().numpy()
+        terms = self._terms()
+        raw = theta.double().numpy()
         shift, gain = self._by_term(terms)
         raw[terms.weight] *= gain
         raw -= np.bincount(terms.bias, raw[terms.weight] * shift, len(raw))

@@ -39,7 +39,8 @@ def transfer(source: Policy, target: Policy) -> tuple[int, int]:
 
 def _matches(theirs: np.ndarray, ours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each of our keys is among theirs; and for those that are, where."""
-    order, found = np.argsort(theirs), np.isin(ours, theirs)
+    order = np.argsort(theirs)
+    found = np.isin(ours, theirs)
     return found, order[np.searchsorted(theirs, ours[found], sorter=order)]
 
 
@@ -60,7 +61,8 @@ def _observation_keys(policy: Policy, source: Policy) -> np.ndarray:
 
 def _keys(policy: Policy, source: Policy) -> np.ndarray:
     """[parameter]: a number that stands for what the parameter means, whatever the graph."""
-    layout, owner = policy.layout, policy.layout.agent_of
+    layout = policy.layout
+    owner = policy.layout.agent_of
     if source.shared_index is not None:
         shape = policy.observations.sizes, policy.actions.sizes, layout.sizes
         return _mixed(*(sizes[owner] for sizes in shape), layout.places)

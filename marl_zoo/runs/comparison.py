@@ -136,7 +136,9 @@ class Trial:
         except UntraceableError:
             return None
         totals = defaultdict[str, Any](float)
-        samples, sizes, by_agent = [], [], np.zeros(self.env.graph.agents)
+        samples = []
+        sizes = []
+        by_agent = np.zeros(self.env.graph.agents)
         for noise in self.batches:
             if (tally := tallier.play(noise)) is None:
                 return None
@@ -148,10 +150,14 @@ class Trial:
         return Played(np.concatenate(samples), np.concatenate(sizes), by_agent, dict(totals))
 
     def _in_torch(self, rule: Rule) -> Played:
-        env, totals = self.env, defaultdict[str, Any](float)
-        rewards, sizes, by_agent = [], [], np.zeros(env.graph.agents)
+        env = self.env
+        totals = defaultdict[str, Any](float)
+        rewards = []
+        sizes = []
+        by_agent = np.zeros(env.graph.agents)
         for noise in self.batches:
-            by_step, size = np.zeros((env.horizon, noise.batch)), np.zeros(noise.batch)
+            by_step = np.zeros((env.horizon, noise.batch))
+            size = np.zeros(noise.batch)
             for step in self._scored(rule, noise):
                 reward = env.gamma**step.t * step.reward.cpu().numpy().astype(float)
                 by_step[step.t] = reward.sum(0)
@@ -184,7 +190,9 @@ def require_episodes(episodes: int) -> int:
 
 @torch.no_grad()
 def judge(trial: Trial) -> Comparison:
-    env, replay, played = trial.env, trial.replay, trial.played
+    env = trial.env
+    replay = trial.replay
+    played = trial.played
     scores = {}
     for name, outcome in played.items():
         totals = {key: float(total.sum()) for key, total in outcome.totals.items()}
@@ -197,7 +205,8 @@ def judge(trial: Trial) -> Comparison:
     if replay:
         notes.append(_explain(replay, len(played["policy"].samples)))
     elif bound := env.return_bound(trial.batches):
-        name, values = bound[0], _unbeaten(bound[1], played, env.bound_in_expectation)
+        name = bound[0]
+        values = _unbeaten(bound[1], played, env.bound_in_expectation)
         if isinstance(values, str):
             notes.append(f"The {name} is skipped: {values}")
         else:

@@ -15,13 +15,15 @@ _SECONDS = 0.2  # Between looks. The system counts idle time in hundredths.
 class FreeCores:
     def __init__(self, fixed: bool = False) -> None:
         """`fixed` leaves the threads as they are, for a user who has given their number."""
-        self._most, self._before = torch.get_num_threads(), _times()
+        self._most = torch.get_num_threads()
+        self._before = _times()
         self._follows = self._most > 1 and not fixed
 
     def follow(self) -> None:
         """Set torch's threads to the cores that were ours or idle since the last look."""
         if self._follows and time.monotonic() - self._before[0] >= _SECONDS:
-            before, self._before = self._before, _times()
+            before = self._before
+            self._before = _times()
             elapsed, usable = (now - then for now, then in zip(self._before, before, strict=True))
             torch.set_num_threads(min(max(round(usable / elapsed), 1), self._most))
 

@@ -19,8 +19,12 @@ from marl_zoo.runs.build import Config
 from marl_zoo.runs.writing import replacing, write_csv, write_text
 
 FORMAT_VERSION = 3
-CONFIG, NETWORK, CHECKPOINT = "config.yaml", "network.json", "checkpoint.pt"
-SUMMARY, HISTORY, FAILURE = "summary.json", "history.csv", "failure.txt"
+CONFIG = "config.yaml"
+NETWORK = "network.json"
+CHECKPOINT = "checkpoint.pt"
+SUMMARY = "summary.json"
+HISTORY = "history.csv"
+FAILURE = "failure.txt"
 INPUTS = "inputs.pt"
 FILES = (CONFIG, NETWORK, INPUTS, CHECKPOINT, SUMMARY, HISTORY, FAILURE)
 

@@ -61,7 +61,8 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     This imports the classes that the run's config names.
     """
     folder = RunFolder(Path(path))
-    config, saved = folder.config(), folder.checkpoint()
+    config = folder.config()
+    saved = folder.checkpoint()
     if saved is None:
         raise InputError(f"{path} has no checkpoint. Train it with `marl-zoo resume`.")
     env, policy = build_env(folder.with_inputs(config) | {"device": "cpu"}, folder.graph())

@@ -51,7 +51,8 @@ def with_earlier_defaults(
     config, saved = copy.deepcopy((config, saved))
     for key in (*_since(ADDED, version, {}), *_since(NEW_DEFAULTS, version, ())):
         if not any(_settles(typed, key) for typed in stated):
-            (holder, name), (earlier, _) = _place(config, key), _place(saved, key)
+            holder, name = _place(config, key)
+            earlier, _ = _place(saved, key)
             if name in earlier:
                 holder[name] = earlier[name]
             else:

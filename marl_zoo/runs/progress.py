@@ -12,12 +12,14 @@ from marl_zoo.learning.credit import Auto
 from marl_zoo.learning.trainer import Trainer
 from marl_zoo.learning.values import LinearValue, Local
 
-_LARGE_CLUSTER, _DIRECTIONS_EACH = 100, 48  # A run with more directions an agent averages it out.
+_LARGE_CLUSTER = 100
+_DIRECTIONS_EACH = 48  # A run with more directions an agent averages it out.
 
 
 class Progress:
     def __init__(self, trainer: Trainer) -> None:
-        epoch, epochs = trainer.epoch, trainer.epochs
+        epoch = trainer.epoch
+        epochs = trainer.epochs
         self._epochs = epochs
         self._tenth = 10 * epoch // max(epochs, 1)
         self._has_scale = trainer.learner.tuner is not None
@@ -45,7 +47,8 @@ class Progress:
 
 
 def announce(trainer: Trainer, split: str) -> None:
-    graph, value = trainer.env.graph, trainer.value
+    graph = trainer.env.graph
+    value = trainer.value
     total = trainer.budget.total
     length = f"{total:,} rollouts in epochs" if total else f"{trainer.epochs:,} epochs"
     lines = [

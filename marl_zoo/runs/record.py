@@ -16,7 +16,8 @@ from marl_zoo.learning.trainer import Trainer
 from marl_zoo.runs.build import Config
 from marl_zoo.tensors.noise import Noise, Stream
 
-_VAST, _FEW_EPISODES = 100_000, 4  # So many agents average out the noise of so few episodes.
+_VAST = 100_000  # So many agents average out the noise of few episodes.
+_FEW_EPISODES = 4
 
 
 def fresh_episodes(env: Environment, config: Config) -> int:
@@ -34,8 +35,10 @@ class Record:
     """`saved` is the part that checkpoints keep."""
 
     def __init__(self, trainer: Trainer, config: Config) -> None:
-        self._trainer, self._team = trainer, trainer.rollouts.team
-        epochs, env = trainer.epochs, trainer.env
+        self._trainer = trainer
+        self._team = trainer.rollouts.team
+        epochs = trainer.epochs
+        env = trainer.env
         self.every = _setting(config, "every", max(epochs // 100, min(epochs // 10, 5), 1))
         self.fresh_episodes = fresh_episodes(env, config)
         self._episodes = _setting(config, "episodes", episodes_within(env, 2**23, 4096))
@@ -60,7 +63,8 @@ class Record:
 
     def point(self, gradient: Tensor | None) -> tuple[dict[str, float], np.ndarray]:
         """Add the present epoch to the curve. Returns its scalars, and every cluster's return."""
-        trainer, clusters = self._trainer, self._cluster_returns(self._curve_episodes)
+        trainer = self._trainer
+        clusters = self._cluster_returns(self._curve_episodes)
         returns = [float(clusters.sum()), *clusters[self._tagged].tolist()]
         self.saved["history"].append([trainer.epoch, trainer.rollouts_used, *returns])
         scalars = dict(zip(self.saved["columns"][2:], returns, strict=True))
@@ -74,7 +78,8 @@ class Record:
         return scalars, clusters
 
     def summary(self) -> dict[str, Any]:
-        trainer, graph = self._trainer, self._trainer.env.graph
+        trainer = self._trainer
+        graph = self._trainer.env.graph
         trainer.refresh(thorough=True)
         return {
             "agents": graph.agents,
@@ -107,7 +112,8 @@ class Record:
 
     def metrics_are_due(self) -> bool:
         """They need torch, which is slow, so only about ten points of the curve have them."""
-        trainer, points = self._trainer, len(self.saved["history"]) - 1
+        trainer = self._trainer
+        points = len(self.saved["history"]) - 1
         has_any = type(trainer.env).step_metrics is not Environment.step_metrics
         each = max(trainer.epochs // self.every // 10, 1)
         return has_any and (points % each == 0 or trainer.epoch == trainer.epochs)

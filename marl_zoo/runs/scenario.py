@@ -11,7 +11,8 @@ from marl_zoo.runs.loading import Run
 
 def scenario(run: Run, **options: Any) -> Environment:
     """The options are those of `evaluate`; None means that one was not given."""
-    env, changes = run.env, {key: value for key, value in options.items() if value is not None}
+    env = run.env
+    changes = {key: value for key, value in options.items() if value is not None}
     steps = require_count("--horizon", changes.get("horizon", env.horizon))
     if not changes:
         return env
@@ -22,9 +23,11 @@ def scenario(run: Run, **options: Any) -> Environment:
             f"--{key.replace('_', '-')} is for env=supply, or another environment with a what_if "
             f"method, and this run has {type(env).__name__}."
         )
-    config, graph = run.config, env.graph
+    config = run.config
+    graph = env.graph
     if run.path:  # An environment's own graph need not be the one that it was given.
-        config, graph = RunFolder(run.path).with_inputs(config), RunFolder(run.path).graph()
+        config = RunFolder(run.path).with_inputs(config)
+        graph = RunFolder(run.path).graph()
     config = config | {"device": "cpu", "env": config["env"] | {"horizon": steps}}
     changed = build_env(config, graph)[0]
     if changed.observations.size != env.observations.size:

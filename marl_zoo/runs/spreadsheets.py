@@ -41,7 +41,8 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
         if not isinstance(value, str):
             return float(str(value)) if isinstance(value, np.floating) else value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\N{REPLACEMENT CHARACTER}", value))
-        text.data_type, text.number_format = "s", "@"
+        text.data_type = "s"
+        text.number_format = "@"
         return text
 
     book = Workbook(write_only=True)

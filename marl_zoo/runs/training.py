@@ -101,10 +101,12 @@ class _Job:
         self.outputs: _Outputs | None = None
 
     def restore(self, epochs: int | None) -> None:
-        trainer, saved = self.trainer, self.world.on_main(self.folder.checkpoint)
+        trainer = self.trainer
+        saved = self.world.on_main(self.folder.checkpoint)
         if record := self.world.from_main(lambda: saved and saved["record"]):
             trainer.load_state_dict(self.world.scatter(trainer, saved and saved["trainer"]))
-            self.record.saved, self.saved_epoch = record, trainer.epoch
+            self.record.saved = record
+            self.saved_epoch = trainer.epoch
             self.saved_rollouts = trainer.rollouts_used
             trainer.epochs = record.get("epochs", trainer.epochs)
         if epochs is not None and epochs != trainer.epochs:
@@ -123,7 +125,9 @@ class _Job:
             self.world.on_main(self.folder.reopen)
 
     def train(self) -> None:
-        trainer, world, fresh = self.trainer, self.world, self.saved_epoch is None
+        trainer = self.trainer
+        world = self.world
+        fresh = self.saved_epoch is None
         with _deferred_signals() as received, self._reporting(fresh):
             if fresh:
                 self.record.begin()
@@ -149,7 +153,8 @@ class _Job:
     def _advance(self) -> bool:
         """A piece of preparation, for which it returns True; or else an epoch."""
         self.cores.follow()
-        trainer, started = self.trainer, time.perf_counter()
+        trainer = self.trainer
+        started = time.perf_counter()
         gradient = None if trainer.prepare() else trainer.step()
         self.record.saved["train_seconds"] += time.perf_counter() - started
         if self.outputs:
@@ -189,16 +194,19 @@ class _Job:
         if self.saved_rollouts != self.trainer.rollouts_used:
             state = self.world.gather(self.trainer)
             self.world.on_main(lambda: self.folder.save_checkpoint(state, self.record.saved))
-            self.saved_epoch, self.saved_at = self.trainer.epoch, time.monotonic()
+            self.saved_epoch = self.trainer.epoch
+            self.saved_at = time.monotonic()
             self.saved_rollouts = self.trainer.rollouts_used
 
     def _finish(self) -> None:
-        trainer, summary = self.trainer, self.record.summary()
+        trainer = self.trainer
+        summary = self.record.summary()
         self.world.gather(trainer)
         if not self.outputs:
             return
         result = compare(trainer.env, trainer.policy, self.record.fresh_episodes, trainer.seed)
-        summary["comparison"], table = result.as_dict(), f"\n{result}\n"
+        summary["comparison"] = result.as_dict()
+        table = f"\n{result}\n"
         self.outputs.board.finish(trainer.epoch, flatten(self.config), summary["final_return"])
         self.folder.save_summary(summary)
         progress.conclude(summary, self.folder.path, table)

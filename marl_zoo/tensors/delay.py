@@ -31,7 +31,8 @@ class Delay(nn.Module):
         if given.ndim != 1 or not np.isfinite(given).all() or (given < 0).any() or any(given % 1):
             raise InputError("steps must be one whole number, zero or more, for each edge.")
         length = given.astype(np.int64)
-        start, edge = starts(length), np.repeat(np.arange(len(length)), length)
+        start = starts(length)
+        edge = np.repeat(np.arange(len(length)), length)
         self.size = len(edge)
         row = np.arange(self.size)
         due = row - start[edge] + 1

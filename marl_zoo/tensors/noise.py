@@ -164,7 +164,8 @@ class Noise:
     def _numbers(
         self, key: int, owners: np.ndarray, start: np.ndarray, gaussian: bool, variant: int
     ) -> Tensor:
-        count, first = len(self.samples), self.samples.start + (variant << VARIANT_BITS)
+        count = len(self.samples)
+        first = self.samples.start + (variant << VARIANT_BITS)
         out = buffer(int(start[-1]), padded(count) // LANES, LANES)
         random.draw(key, owners, start, first, gaussian, out)
         drawn = torch.from_numpy(out).flatten(1)[:, :count].to(self.device)

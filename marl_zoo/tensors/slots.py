@@ -103,7 +103,8 @@ class Slots(nn.Module):
     def repeats(self) -> np.ndarray:
         """[row]: how many of its agent's earlier rows are about the same agent."""
         pair = self.agent_of * len(self.sizes) + self.about
-        order, before = np.argsort(pair, kind="stable"), np.empty(self.size, np.int64)
+        order = np.argsort(pair, kind="stable")
+        before = np.empty(self.size, np.int64)
         before[order] = np.arange(self.size) - np.searchsorted(pair[order], pair[order])
         return before
 

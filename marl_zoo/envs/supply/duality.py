@@ -24,16 +24,24 @@ def least_cost(cost: np.ndarray, rows: sp.sparray, totals: np.ndarray, most: np.
     if not cost.any() or not totals.any():
         return 0.0
     sizes = abs(rows)
-    x, y, reduced, missing = np.zeros(len(cost)), np.zeros(len(totals)), cost, totals
+    x = np.zeros(len(cost))
+    y = np.zeros(len(totals))
+    reduced = cost
+    missing = totals
     # From the cheapest upwards, as a price that is too high to pay would drown the others in y.
-    floor, price, unit = np.nan, cost[cost > 0].min(), abs(totals).sum() / _SIZE
+    floor = np.nan
+    price = cost[cost > 0].min()
+    unit = abs(totals).sum() / _SIZE
     for _ in range(_ROUNDS):
         step = _solve(reduced / price, rows, missing / unit, np.stack([-x, most - x], 1) / unit)
         if step is None:
             break
-        x, y = (x + unit * step.x).clip(0, most), y + price * step.eqlin.marginals
-        reduced, missing = cost - y @ rows, totals - rows @ x
-        spent, amounts = cost @ x, sizes @ x + abs(totals)
+        x = (x + unit * step.x).clip(0, most)
+        y = y + price * step.eqlin.marginals
+        reduced = cost - y @ rows
+        missing = totals - rows @ x
+        spent = cost @ x
+        amounts = sizes @ x + abs(totals)
         # If the least cost is below `spent`, no entry of the best x costs more than that alone.
         with np.errstate(over="ignore"):
             useful = np.minimum(most, np.divide(spent, cost, out=most.copy(), where=cost > 0))

@@ -69,7 +69,8 @@ class Supply(Shipping):
         observe: str = "both",
     ) -> None:
         graph = as_graph(graph)
-        (sizes, sites), tables = views(graph, observe), planning.Tables.of(graph)
+        sizes, sites = views(graph, observe)
+        tables = planning.Tables.of(graph)
         super().__init__(
             graph,
             observations=Slots(sizes * FEATURES, about=np.repeat(sites, FEATURES), low=-1, high=1),
@@ -96,7 +97,8 @@ class Supply(Shipping):
 
     def reset(self, noise: Noise) -> SupplyState:
         stock = self._stock[:, None].repeat(1, noise.batch)
-        flow, nothing = torch.zeros_like(self.graph.at_sender(stock)), torch.zeros_like(stock)
+        flow = torch.zeros_like(self.graph.at_sender(stock))
+        nothing = torch.zeros_like(stock)
         return SupplyState(stock, nothing, self._delay.empty(noise.batch), flow, nothing)
 
     def observe(self, state: SupplyState) -> Tensor:
@@ -106,7 +108,8 @@ class Supply(Shipping):
     def step(
         self, state: SupplyState, action: Tensor, t: int, noise: Noise
     ) -> tuple[SupplyState, Tensor]:
-        flow, demand = self._flow(state.stock, action), self._draw_demand(noise)
+        flow = self._flow(state.stock, action)
+        demand = self._draw_demand(noise)
         pipeline, arrivals = self._delay(state.pipeline, flow)
         net = self.graph.sum_in(arrivals) - self.graph.sum_out(flow)
         stock = state.stock + net + self._supply[:, None] - demand
@@ -158,7 +161,8 @@ class Supply(Shipping):
         stocks: Mapping[Hashable, float],
         in_transit: Mapping[Hashable, float],
     ) -> dict[tuple[str, str], float]:
-        state, names = self._state(stocks, in_transit), self.graph.names
+        state = self._state(stocks, in_transit)
+        names = self.graph.names
         flow = self._flow(state.stock, act(self.observe(state)))[:, 0].tolist()
         return {(names[i], names[j]): f for (i, j), f in zip(self.graph.edges.T, flow, strict=True)}
 
@@ -192,7 +196,8 @@ class Supply(Shipping):
         )
 
     def step_metrics(self, step: Step) -> dict[str, Tensor]:
-        state, discount = step.next_state, self.gamma**step.t
+        state = step.next_state
+        discount = self.gamma**step.t
         costs = zip(("holding", "shortage", "shipping"), self._costs(state), strict=True)
         late = (-state.stock).clamp(min=0).minimum(state.demand)
         return {kind: discount * cost for kind, cost in costs} | {
@@ -205,7 +210,8 @@ class Supply(Shipping):
         return {"fill rate": 1 - totals["late"] / (totals["demand"] or 1), **costs}
 
     def return_bound(self, batches: list[Noise]) -> tuple[str, np.ndarray | str]:
-        name, size = "clairvoyant bound", planning.variables(self.graph, self.horizon)
+        name = "clairvoyant bound"
+        size = planning.variables(self.graph, self.horizon)
         if size > MAX_BOUND_VARIABLES:
             return name, f"it has {size:,} variables, and the limit is {MAX_BOUND_VARIABLES:,}."
         steps = range(self.horizon)

@@ -65,13 +65,15 @@ def downstream_demand(
 def longest_route(graph: Graph, tables: Tables) -> float:
     """The most steps that goods take from supply to demand, along the edges that carry any."""
     carried = downstream_demand(graph, tables, tables.demand + tables.demand_std)[1] > 0
-    (sender, receiver), lead_time = graph.edges[:, carried], tables.lead_time[carried]
+    sender, receiver = graph.edges[:, carried]
+    lead_time = tables.lead_time[carried]
     # Those edges form no cycle, so each site is done once all its suppliers are.
     arrival = np.where((tables.supply > 0) | (tables.stock > 0), 0, -np.inf).tolist()
     suppliers = np.bincount(receiver, minlength=graph.agents).tolist()
     first = np.searchsorted(sender, np.arange(graph.agents + 1)).tolist()
     ready = [site for site, count in enumerate(suppliers) if not count]
-    receivers, times = receiver.tolist(), lead_time.tolist()
+    receivers = receiver.tolist()
+    times = lead_time.tolist()
     for site in ready:
         for e in range(first[site], first[site + 1]):
             to = receivers[e]
@@ -96,7 +98,9 @@ def clairvoyant(graph: Graph, tables: Tables, demands: np.ndarray, gamma: float)
     b = max(-m, 0). The planner may also hold goods while customers wait, so this is a bound and
     not always attained.
     """
-    steps, agents, edges = len(demands), graph.agents, graph.edges.shape[1]
+    steps = len(demands)
+    agents = graph.agents
+    edges = graph.edges.shape[1]
     sender, receiver = graph.edges
     # As episodes round them: else a supply that equals its demand would fall a hair short.
     stock, supply, capacity = (

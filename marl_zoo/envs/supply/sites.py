@@ -31,7 +31,9 @@ class SitePolicy(nn.Module):
         capacity: Tensor,
     ) -> None:
         super().__init__()
-        self.policy, self.observes, self.ships_to = policy, observes, ships_to
+        self.policy = policy
+        self.observes = observes
+        self.ships_to = ships_to
         self._own = observes.index(site)
         self.register_buffer("scale", scale)
         self.register_buffer("capacity", capacity)

@@ -130,7 +130,8 @@ class _CheckingMerger(Merger):
         per = self.reader.per or ""
         name = again.get(per)
         if name == first.get(per):
-            twin_place, twin = None, first
+            twin_place = None
+            twin = first
         elif (ends, name) in self.later:
             twin_place, twin = self.later[ends, name]
         else:

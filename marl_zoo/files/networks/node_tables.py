@@ -69,7 +69,8 @@ def _find_header(rows: list[Row], listing: Listing, sites: set[str]) -> Row:
         if count < 2 and not sites.isdisjoint(cells):
             break
         if count > most:
-            best, most = (line, cells), count
+            best = (line, cells)
+            most = count
     if not most and any(filled(cells) > 1 for _, cells in rows):
         advice = "Add one such as node,stock,demand."
         raise listing.error(rows[0][0], f"no header says what the columns are. {advice}")

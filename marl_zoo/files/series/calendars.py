@@ -64,9 +64,11 @@ class Calendar:
         """What a period is, in a word or two."""
         if self.kind == "number":
             return self.noun
-        unit, step = self.kind.removesuffix(" name"), self.step
+        unit = self.kind.removesuffix(" name")
+        step = self.step
         if unit == "day" and step % 7 == 0:
-            unit, step = "week", step // 7
+            unit = "week"
+            step = step // 7
         return unit if step == 1 else f"{step}-{unit} period"
 
     @property

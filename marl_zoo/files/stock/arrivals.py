@@ -155,9 +155,11 @@ class Arrivals:
             )
         if self.today:
             return self.calendar, self.today
-        today, reason = after_sales, "the day after the latest sales"
+        today = after_sales
+        reason = "the day after the latest sales"
         if self.stated:
-            today, reason = date.fromordinal(self.days([self.stated])[0]), "the table's date"
+            today = date.fromordinal(self.days([self.stated])[0])
+            reason = "the table's date"
         self.origin.note(f"due dates count from {today}, {reason}; for another day, set --today")
         return self.calendar, today
 

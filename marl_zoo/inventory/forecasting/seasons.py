@@ -153,7 +153,8 @@ def _slopes(excess: _Excess, cycle: Cycle) -> Slopes:
     tested = slice(cycle.length + 1, excess.now.shape[1])  # The first year may have 53 weeks.
     counts = (excess.expected[:, tested] > 0) & excess.seen[:, tested]
     volume = excess.expected[:, tested].mean(1)
-    earlier, now = excess.earlier[:, tested], excess.now[:, tested]
+    earlier = excess.earlier[:, tested]
+    now = excess.now[:, tested]
     running = _running_mean(excess.earlier, cycle)[:, tested]
     slow = _credibility(running, now, counts, volume)
     sharp = _credibility(earlier - slow * running, now - slow * running, counts, volume)

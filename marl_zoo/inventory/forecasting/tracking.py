@@ -84,7 +84,8 @@ def track(sales: np.ndarray, index: np.ndarray, rate: np.ndarray, scatter: Scatt
     levels = np.zeros((len(adjusted) + 1, series), np.float32)
     level = np.zeros(series, np.float32)
     mass = np.zeros(series, np.float32)
-    up, down = _Run(series), _Run(series)
+    up = _Run(series)
+    down = _Run(series)
     for t, (sold, weight) in enumerate(zip(adjusted, weights, strict=True)):
         deviation = scatter.deviation(levels[t])
         formed = mass > 1  # From more than one period.

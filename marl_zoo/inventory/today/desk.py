@@ -55,7 +55,8 @@ class Desk:
 
     def lines(self, products: set[str], flags: dict[Series, list[str]]) -> list[Line]:
         """Of these products: each order, and each site that orders nothing but has a flag."""
-        network, advice = self.env.network, self.advice
+        network = self.env.network
+        advice = self.advice
         quantity = plain(advice.quantity)
         numbers = {
             "quantity": quantity,

@@ -51,7 +51,9 @@ def read_latest(
         return None
     sites = supplied_sites(env.sites)
     options = env.reading | {"products": [name for name in env.network.products if name]}
-    history, forecasts, flags = env.inputs.history, env.inputs.forecast, env.inputs.in_stock
+    history = env.inputs.history
+    forecasts = env.inputs.forecast
+    flags = env.inputs.in_stock
     newer = read_newer_sales(sales, sites, history, **options) if sales else None
     if newer is None:
         last = history.periods[-1]

@@ -11,7 +11,8 @@ Series = tuple[str, str | None]
 
 def newcomers(run: Inventory, latest: Latest) -> list[Series]:
     """The series with no sales in training, but some since, or a forecast of some."""
-    history, forecast = latest.inputs.history, latest.inputs.forecast
+    history = latest.inputs.history
+    forecast = latest.inputs.forecast
     selling = _any_above_zero(history, 0)
     if forecast:
         selling += _any_above_zero(forecast, latest.today)

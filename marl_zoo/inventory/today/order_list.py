@@ -141,7 +141,8 @@ def _listed(desks: list[Desk], table: Stock, file: str, notes: list[str]) -> set
     last = desks[-1]
     if listed >= set(desks[0].env.network.products):  # Then a new product with no row has no stock.
         listed |= set(last.env.network.products)
-    network, rows = last.env.network, last.shelves.rows
+    network = last.env.network
+    rows = last.shelves.rows
     series = row_series(network, table)
     known = {pair for desk in desks for pair in desk.series}
     if others := [row for row, pair in enumerate(series) if pair not in known]:
@@ -171,7 +172,8 @@ def _listed(desks: list[Desk], table: Stock, file: str, notes: list[str]) -> set
 
 def _require_stocks(desk: Desk, listed: set[str], file: str) -> None:
     """Taking a forgotten site for an empty one would order a whole cycle's goods for it."""
-    network, usual = desk.env.network, desk.env.book.flow.mean
+    network = desk.env.network
+    usual = desk.env.book.flow.mean
     selling = (usual > 0) & (network.max_in(desk.advice.forecast) > _NEGLIGIBLE * usual)
     wanted = np.array([name in listed or not listed for name in network.products])
     absent = selling & wanted[network.product] & (desk.shelves.rows == 0)

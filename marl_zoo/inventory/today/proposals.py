@@ -60,7 +60,8 @@ def today_state(env: Inventory, shelves: Shelves, latest: Latest | None) -> Stat
 def advise(
     env: Inventory, rule: Callable[[State], Tensor], state: State, shelves: Shelves
 ) -> Advice:
-    ordering, receiver = env.ordering, env.graph.edges[1]
+    ordering = env.ordering
+    receiver = env.graph.edges[1]
     anchor = ordering.anchor(state)
     position = ordering.position(state, anchor).total
     # What comes together with a new order is in the position, but saves no sale before then.

@@ -63,7 +63,8 @@ class Shelves:
 
     def _placed(self, agent: np.ndarray, goods: np.ndarray, due: np.ndarray) -> Goods:
         """A site's goods all go on its slowest link, since only the time of arrival matters."""
-        network, delay = self._env.network, self._env.ordering.delay
+        network = self._env.network
+        delay = self._env.ordering.delay
         edge = delay.edge.numpy()
         steps = np.maximum(network.lead_time - 1, 0)
         order = np.argsort(steps, kind="stable")
