@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /graph: from_env
-  - override /scale: vmas
+  - override /scale: pettingzoo
 
 # Add arguments for the scenario as +env.name=value.
 env:

@@ -1,4 +1,5 @@
+# For simulators. With few agents, an epoch needs many episodes to see all that varies among them.
 agents: 100
-epochs: 150
-directions: 16
+epochs: 100
+directions: 64
 rollouts: null

@@ -1,6 +1,7 @@
 """A graph as a square picture whose agents can be coloured: dots if they are few, else tiles."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -46,12 +47,23 @@ class Dots:
             for i, j in graph.edges.T:
                 self._edge(pen, self._centres[i], self._centres[j], not has_reverse[i, j])
         if is_named:
-            for name, (x, y) in zip(graph.names, self._centres, strict=True):
-                short = name if len(name) <= 10 else f"{name[:9]}\N{HORIZONTAL ELLIPSIS}"
-                below = x, y + self._radius + _FINE
-                pen.text(
-                    below, short, INK, font(9 * _FINE), "ma", stroke_width=4, stroke_fill=PAPER
-                )
+            self._name(pen, graph.names)
+
+    def _name(self, pen: ImageDraw.ImageDraw, names: Sequence[str]) -> None:
+        """Below its dot, or else beside it. A name that has no room is left out."""
+        face = font(9 * _FINE)
+        reach = self._radius + _FINE
+        taken = np.hstack([self._centres - self._radius, self._centres + self._radius])
+        for name, (x, y) in zip(names, self._centres, strict=True):
+            short = name if len(name) <= 10 else f"{name[:9]}\N{HORIZONTAL ELLIPSIS}"
+            sides = {"ma": (x, y + reach), "lm": (x + reach, y), "rm": (x - reach, y)}
+            for anchor, place in sides.items():
+                box = np.array(pen.textbbox(place, short, face, anchor))
+                overlaps = ((box[:2] < taken[:, 2:]) & (taken[:, :2] < box[2:])).all(1)
+                if not overlaps.any() and box.min() >= 0 and box.max() <= _FINE * SIDE:
+                    pen.text(place, short, INK, face, anchor, stroke_width=4, stroke_fill=PAPER)
+                    taken = np.vstack([taken, box])
+                    break
 
     def reduce(self, values: np.ndarray) -> np.ndarray:
         """values[agent] -> one for each thing that `paint` colours."""

@@ -58,6 +58,7 @@ def directions_at_once(
     each = 4 * len(oracle.signs) * (rollouts.floats_per_rollout() + valuing)
     if isinstance(oracle, Stepwise):
         granule = LANES
+        fixed += directions * rollouts.layout.size  # A float for every fourth rollout.
         each += _stepwise_bytes(env, rollouts.policy) * agents // env.graph.agents
     limit = None if memory_gb is None else require_number("memory_gb", memory_gb, above=True) * GB
     require_memory(

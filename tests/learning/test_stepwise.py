@@ -56,10 +56,36 @@ def test_with_every_cell_counted_the_estimate_is_the_true_gradient():
     rollout(env, follow(env, policy), noise_for(env, 2**15)).sum().div(2**15).backward()
     oracle = mz.Stepwise(0.05, normalize=False)
     trainer = mz.Trainer(env, policy, oracle=oracle, directions=2**15)
-    trainer.learner.estimator.measured.evidence.found[:] = 1.1  # They fade by 1% as it measures.
+    trainer.learner.estimator.measured.evidence.found[:] = 1.1  # They fade by 8% as it measures.
     truth = policy.theta.grad
     estimate = trainer.gradient(17)
     assert (estimate - truth).norm() < 0.15 * truth.norm()
+
+
+class Setting(mz.Environment):
+    """One agent sees eight numbers that stay as they are through an episode, and answers one."""
+
+    def __init__(self):
+        super().__init__(mz.chain(1), observations=8, actions=1, horizon=4)
+
+    def reset(self, noise):
+        return noise.normal(8)
+
+    def observe(self, state):
+        return state
+
+    def step(self, state, action, t, noise):
+        return state, -(action - state[:1]).square()
+
+
+def test_a_step_stays_short_where_only_later_episodes_of_the_epoch_have_been():
+    env = Setting()
+    policy = mz.Linear(env)
+    trainer = mz.Trainer(env, policy, directions=128, backend="torch")
+    trainer.step()
+    seen = torch.randn(8, 1000, generator=torch.Generator().manual_seed(0))
+    moved = policy(seen, policy.theta.detach()[:, None]).square().mean().sqrt()
+    assert 0 < moved < 1.5 * trainer.scalars()["optimizer/lr"]
 
 
 def test_it_takes_no_gradient_of_the_environment():

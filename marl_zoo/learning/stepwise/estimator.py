@@ -28,6 +28,7 @@ from marl_zoo.tensors.slots import Slots
 _OFFSETS = tuple(range(1, EXPLORATIONS + 1))
 _TERMS_AT_ONCE = 2**22  # Floats. So memory does not grow with the horizon times the parameters.
 _FISHER_STEPS = 64
+_MEASURED_BLOCKS = 8  # In an epoch. More episodes would add little.
 
 
 @dataclass
@@ -68,35 +69,47 @@ class StepEstimator(Estimator):
         """Measures the cells and the Fisher matrix too: at first always, and later less often."""
         episodes = directions // EXPLORATIONS
         measuring = epoch % min(1 + epoch // 16, 8) == 0 or not self.measured.products.counts.any()
-        gradient, whitened, squares = torch.zeros(3, self.rollouts.layout.size)
+        if measuring:
+            self.measured.products.fade()
+        by_episode: list[Tensor] = []
         earned: list[np.ndarray] = []
         exploration = None
         for count, block in self._blocks(epoch, episodes, radius):
             returns = self.global_returns(block.rewards)
             self._advantages.take(block.rewards)
-            if leads := measuring and not earned:  # All blocks must be whitened alike.
+            if measuring and len(by_episode) < _MEASURED_BLOCKS:
                 self._measure_fisher(epoch, block)
-            if measuring:
                 self._measure_cells(epoch, block)
             weights = self.cells.weights(self.measured.evidence)
             advantages = self._advantages.weighed(weights, self.cells.lags)
             samples = len(block.rewards) * count * EXPLORATIONS
             size = (sum_of_squares(advantages) / samples).sqrt()
             unit = torch.where(size > 0, 1 / size, 0)
-            if leads:
+            if measuring and not exploration:
                 exploration = self._exploration(epoch, block.scores, advantages, unit, samples)
             by_lane = self._jacobian().total(block.inputs, self._credited(block.scores, advantages))
-            by_episode = _BY_EPISODE[:count] @ by_lane.T
+            by_episode.append(_BY_EPISODE[:count] @ by_lane.T)
             if self.oracle.normalize:
-                by_episode *= unit[self.rollouts.layout.owner.cpu()]
-            z = self.fisher.whiten(by_episode)
-            gradient += by_episode.sum(0)
+                by_episode[-1] *= unit[self.rollouts.layout.owner.cpu()]
+            earned.append(returns.reshape(EXPLORATIONS, -1)[:, :count].mean(0))
+        return self._averaged(by_episode, np.concatenate(earned), exploration)
+
+    def _averaged(
+        self, by_episode: list[Tensor], returns: np.ndarray, exploration: Exploration | None
+    ) -> Estimate:
+        """From each block's estimates [episode, parameter].
+
+        They are whitened last, as a direction that the Fisher matrix has not met is blown up.
+        """
+        episodes = len(returns)
+        gradient, whitened, squares = torch.zeros(3, self.rollouts.layout.size)
+        for g in by_episode:
+            z = self.fisher.whiten(g)
+            gradient += g.sum(0)
             whitened += z.sum(0)
             squares += z.square_().sum(0)
-            earned.append(returns.reshape(EXPLORATIONS, -1)[:, :count].mean(0))
         whitened /= episodes
         variance = (squares / episodes - whitened.square()).clamp_(min=0) / (episodes - 1)
-        returns = np.concatenate(earned)
         return Estimate(gradient / episodes, whitened, variance.numpy(), returns, exploration)
 
     def unwhiten(self, step: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from marl_zoo.learning.pooling import Likeness
 from marl_zoo.policies.base import Policy, labels
 from marl_zoo.tensors.team import Team
 
-_MEMORY = 0.7  # For each measurement.
+_MEMORY = 0.7  # For each epoch that measures.
 _LARGEST = 128  # Parameters in a block. A larger one gets only the diagonal.
 _MOST_KINDS = 24  # So do the rarest kinds of block, beyond so many.
 _DAMPING = 0.01
@@ -37,6 +37,10 @@ class Products:
 
     sums: np.ndarray
     counts: np.ndarray
+
+    def fade(self) -> None:
+        self.sums = _MEMORY * self.sums
+        self.counts = _MEMORY * self.counts
 
 
 class _Kind(NamedTuple):
@@ -99,8 +103,8 @@ class Fisher:
             sums[kind.span] = (blocks @ blocks.mT).sum(0).flatten()
             counts[kind.span] = len(blocks) * samples.shape[1]
         sums, counts = self._team.total(np.array([sums, counts]))
-        products.sums = _MEMORY * products.sums + sums
-        products.counts = _MEMORY * products.counts + counts
+        products.sums = products.sums + sums
+        products.counts = products.counts + counts
         self.use(products)
 
     def use(self, products: Products) -> None:
