@@ -16,7 +16,7 @@ from marl_zoo.ram import GB, budget, require_memory
 from marl_zoo.tracing.nodes import UntraceableError
 
 _USUAL_EPOCHS = 300
-_FEWEST_EPOCHS = 100
+_FEWEST_EPOCHS = 60
 _MANY_AGENTS = 300  # Above this, epochs times agents stay the same, down to the fewest epochs.
 _FIXED_BYTES = 48  # For each parameter, row and edge: indices, gradient and optimiser state.
 

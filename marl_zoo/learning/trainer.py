@@ -42,7 +42,7 @@ class Trainer:
         optimizer: any `torch.optim` optimiser on `policy.parameters()`. By default `Stepwise`
             follows the natural gradient, and other oracles use Adam with no momentum.
         epochs: the number of updates. By default as many as `rollouts` allows; or else 300, and
-            with `Stepwise` fewer above 300 agents, down to 100.
+            with `Stepwise` fewer above 300 agents, down to 60.
         directions: the perturbations behind each update.
         rollouts: a budget of episodes for all of training and tuning, which is never passed.
         schedule: "cosine", "linear", "constant", a function from the share of the epochs done to a
