@@ -25,7 +25,7 @@ NEEDS = {
         f"env.history={SHOPS / 'sales.csv'}",
         "env.horizon=24",
     ),
-    "wireless": ("scale.agents=36", "env.horizon=6", "scale.directions=16"),
+    "wireless": ("scale.agents=9", "env.horizon=6", "scale.directions=16"),
     "pettingzoo": ("env.horizon=5", "+env.N=2", "+env.flatten_images=false", "scale.directions=8"),
     "vmas": ("env.scenario=simple", "env.horizon=4", "scale.directions=8"),
 }

@@ -10,17 +10,7 @@ import numpy as np
 import plants
 import problems
 import torch
-from rivals.common import (
-    SEARCH_SEED,
-    SEEDS,
-    Choice,
-    Results,
-    climb,
-    clocked,
-    markdown,
-    score,
-    timed,
-)
+from rivals.common import SEARCH_SEED, SEEDS, Choice, Results, climb, clocked, markdown, score
 from rivals.ppo import PPO, Settings
 
 import marl_zoo as mz
@@ -127,7 +117,7 @@ class Problem:
 def trial(problem: Problem, peer: str, choice: Choice) -> list[float]:
     """The share when sampling, and when greedy."""
     ppo = problem.ppo(peer, Settings(**choice), SEARCH_SEED)
-    next(seconds for _, seconds in timed(ppo.train()) if seconds >= TRIAL_SECONDS)
+    ppo.train_seconds(TRIAL_SECONDS)
     return [problem.share(partial(ppo.rule, greedy=greedy)) for greedy in (False, True)]
 
 
@@ -159,13 +149,13 @@ def search(results: Results) -> None:
 
 def after_episodes(problem: Problem, peer: str, settings: Settings, seed: int, most: int) -> float:
     ppo = problem.ppo(peer, settings, seed)
-    next(episodes for episodes in ppo.train() if episodes >= most)
+    ppo.train_episodes(most)
     return problem.share(ppo.rule)
 
 
 def after_seconds(problem: Problem, peer: str, settings: Settings, seed: int, most: float) -> float:
     ppo = problem.ppo(peer, settings, seed)
-    next(seconds for _, seconds in timed(ppo.train()) if seconds >= most)
+    ppo.train_seconds(most)
     return problem.share(ppo.rule)
 
 

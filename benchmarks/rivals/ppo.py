@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium.spaces import Box, Discrete
+from rivals.common import timed
 from skrl.memories.torch import Memory
 from skrl.models.torch import CategoricalMixin, DeterministicMixin, GaussianMixin, Model
 from skrl.multi_agents.torch.ippo import IPPO
@@ -195,6 +196,13 @@ class PPO:
         )
         self.agent.init()
         self.agent.enable_training_mode(True)
+
+    def train_episodes(self, most: int) -> None:
+        next(episodes for episodes in self.train() if episodes >= most)
+
+    def train_seconds(self, most: float) -> None:
+        """Of CPU time."""
+        next(seconds for _, seconds in timed(self.train()) if seconds >= most)
 
     def train(self) -> Iterator[int]:
         """Updates without end. Yields the episodes played so far."""

@@ -10,17 +10,7 @@ from itertools import permutations
 from typing import Any
 
 import numpy as np
-from rivals.common import (
-    SEARCH_SEED,
-    SEEDS,
-    Choice,
-    Results,
-    climb,
-    clocked,
-    markdown,
-    score,
-    timed,
-)
+from rivals.common import SEARCH_SEED, SEEDS, Choice, Results, climb, clocked, markdown, score
 from rivals.ppo import PPO, Settings
 
 import marl_zoo as mz
@@ -67,19 +57,19 @@ def scored(name: str, rule: Rule, seed: int = 1) -> float:
 
 def after_episodes(name: str, settings: Settings, central: bool, seed: int) -> float:
     ppo = PPO(problem(name), settings, seed, central=central, shared=True)
-    next(episodes for episodes in ppo.train() if episodes >= EPISODES)
+    ppo.train_episodes(EPISODES)
     return scored(name, ppo.rule)
 
 
 def after_seconds(name: str, settings: Settings, central: bool, seed: int, most: float) -> float:
     ppo = PPO(problem(name), settings, seed, central=central, shared=True)
-    next(seconds for _, seconds in timed(ppo.train()) if seconds >= most)
+    ppo.train_seconds(most)
     return scored(name, ppo.rule)
 
 
 def peer_trial(name: str, settings: Settings) -> float:
     ppo = PPO(problem(name), settings, SEARCH_SEED, central=False, shared=True)
-    next(episodes for episodes in ppo.train() if episodes >= TRIAL_EPISODES)
+    ppo.train_episodes(TRIAL_EPISODES)
     return scored(name, ppo.rule, SEARCH_SEED)
 
 

@@ -9,7 +9,7 @@ env:
   horizon: null
   gamma: 1.0
   observe: both
-# Rates that are found do better on some networks, and close 3.6 points less of the gap on one.
+# Rates that are found do better on some networks, and worse on others.
 oracle:
   delta: 0.15
 optimizer:

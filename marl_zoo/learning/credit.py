@@ -125,8 +125,8 @@ class Auto(Reach):
         alike = 1
         while alike < len(excess) and (excess[alike] == excess[0]).all():
             alike += 1
-        shells = [self._within(alike), *self._shells[alike:]]
-        for sums, weight in zip(shells, excess[alike - 1 :], strict=True):
+        listed = [self._within(alike), *self._shells[alike:]]
+        for sums, weight in zip(listed, excess[alike - 1 :], strict=True):
             if weight.any():
                 part = sums(rows, np.empty_like(returns))
                 if ((by_agent := self.weights.of_agents(weight)) != 1).any():

@@ -57,10 +57,9 @@ def test_training_goes_on_after_a_divergence_that_spoilt_the_optimiser():
 def test_a_reward_three_hops_away_is_found(oracle):
     env = Aim(nx.cycle_graph(200, nx.DiGraph), hops=3)
     trainer = trainer_for(env, oracle=oracle(), epochs=90)
-    ranges = []
-    trainer.train(callback=lambda it: ranges.append(it.scalars()["search/range"]))
+    trainer.train()
     assert loss(trainer) < 0.05
-    assert max(ranges) == 3
+    assert trainer.scalars()["search/range"] == 3
 
 
 @pytest.mark.parametrize("oracle", [mz.Antithetic, mz.Stepwise])

@@ -48,9 +48,3 @@ class Advantages:
             # A range of lags is what is to go at its start, less what is to go at its end.
             add_lagged(shell, lags, np.diff(by_lag, prepend=0, append=0), self._result)
         return torch.from_numpy(self._result)
-
-
-def sum_of_squares(x: Tensor) -> Tensor:
-    """[agent]: the sum of x^2 over [t, lane]."""
-    rows = x.flatten(1).numpy()
-    return torch.from_numpy(np.einsum("ij,ij->i", rows, rows))

@@ -17,7 +17,8 @@ from marl_zoo.learning.estimator import Estimate, Estimator, Exploration
 from marl_zoo.learning.observing import Moments, Tally
 from marl_zoo.learning.pooling import Likeness
 from marl_zoo.learning.rollouts import Explored
-from marl_zoo.learning.stepwise.advantages import Advantages, sum_of_squares
+from marl_zoo.learning.shell_weights import row_squares
+from marl_zoo.learning.stepwise.advantages import Advantages
 from marl_zoo.learning.stepwise.cells import EPISODES, EXPLORATIONS, Cells, Evidence
 from marl_zoo.learning.stepwise.fisher import Fisher, Products
 from marl_zoo.learning.stepwise.jacobian import FusedJacobian, Jacobian, fastest_jacobian
@@ -83,7 +84,8 @@ class StepEstimator(Estimator):
             weights = self.cells.weights(self.measured.evidence)
             advantages = self._advantages.weighed(weights, self.cells.lags)
             samples = len(block.rewards) * count * EXPLORATIONS
-            size = (sum_of_squares(advantages) / samples).sqrt()
+            squares = torch.from_numpy(row_squares(advantages.flatten(1).numpy())).float()
+            size = (squares / samples).sqrt()
             unit = torch.where(size > 0, 1 / size, 0)
             if measuring and not exploration:
                 exploration = self._exploration(epoch, block.scores, advantages, unit, samples)
