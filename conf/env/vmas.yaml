@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /graph: from_env
-  - override /scale: pettingzoo
+  - override /scale: simulator
 
 # Add arguments for the scenario as +env.name=value.
 env:
