@@ -18,7 +18,7 @@ from speed import medians
 
 import marl_zoo as mz
 from marl_zoo._commands.config import compose
-from marl_zoo.kernels import threads
+from marl_zoo.kernels import helpers
 from marl_zoo.kernels.lanes import FLOAT, LANES, Lanes, buffer, fma, repeat
 from marl_zoo.kernels.native import compile_kernels
 from marl_zoo.learning import fused
@@ -120,7 +120,7 @@ def limits() -> None:
     scratch = [buffer(LANES) for _ in source]
 
     def on_all(jobs: list) -> object:
-        return lambda: threads.together(jobs)
+        return lambda: helpers.overlap(jobs)
 
     with rollouts.threads():
         seconds = medians(

@@ -1,5 +1,7 @@
 """Clusters (strongly connected components), and sums over everything that a cluster reaches."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
@@ -9,6 +11,7 @@ from marl_zoo.graphs.sparse import Pool, Scratch, relation
 from marl_zoo.kernels import intervals
 
 MAX_INTERVALS = 200_000_000
+_LISTED = 8  # Agents in a reach set. Up to here, adding them one by one is the quickest.
 
 
 class Clusters:
@@ -30,8 +33,21 @@ class Clusters:
         hops = dijkstra(self.links, indices=sources, unweighted=True, min_only=True)
         return np.flatnonzero(np.isfinite(hops))
 
+    @cached_property
+    def listed_reach(self) -> sp.csr_array | None:
+        """Boolean [agent, agent in its reach set]. None unless all the sets are small."""
+        near = self.links + sp.eye_array(self.count, dtype=bool, format="csr")
+        while (near @ self.sizes).max() <= _LISTED:
+            further = near @ near
+            if further.nnz == near.nnz:
+                return near[self.of_agent][:, self.of_agent].sorted_indices()
+            near = further
+        return None
+
     def reach_sum(self, x: np.ndarray) -> np.ndarray:
         """x[agent] -> [agent]: each agent's sum over its reach set, itself included."""
+        if self.listed_reach is not None:
+            return self.listed_reach @ x.astype(np.float64)
         reach = ReachSum(self, np.arange(self.count))
         return reach(Pool(self.of_agent, reach.order)(x[:, None]))[reach.row[self.of_agent], 0]
 

@@ -5,7 +5,7 @@ as NaN, so that divergence is never hidden.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from marl_zoo.kernels import libm
@@ -39,14 +39,14 @@ def from_bits(n: Lanes) -> Lanes:
     return n.cast("bitcast", FLOAT)
 
 
-def polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+def polynomial(x: Lanes, coefficients: Sequence[float | Lanes]) -> Lanes:
     result: Any = coefficients[0]
     for coefficient in coefficients[1:]:
         result = fma(result, x, coefficient)
     return result
 
 
-def _except(hard: Lanes, usual: Lanes, careful: Callable[[], Lanes]) -> Lanes:
+def except_in(hard: Lanes, usual: Lanes, careful: Callable[[], Lanes]) -> Lanes:
     """`usual`, but `careful()` in the `hard` lanes. So no lane depends on its neighbours."""
     usual = usual.widened(hard.lanes)
     return rarely(hard.any(), usual, lambda: where(hard, careful(), usual))
@@ -96,7 +96,7 @@ def exp(x: Lanes) -> Lanes:
 
 def expm1(x: Lanes) -> Lanes:
     small, power = _exp_parts(x)
-    return _except(x > 20.0, fma(small, power, power - 1.0), lambda: exp(x))
+    return except_in(x > 20.0, fma(small, power, power - 1.0), lambda: exp(x))
 
 
 def positive_log(x: Lanes) -> Lanes:
@@ -114,7 +114,7 @@ def log(x: Lanes) -> Lanes:
         return where(x > 0.0, where(x < 1.0, tiny, x), not_positive)
 
     is_normal = x.compare(">=", _LEAST_NORMAL) & (x < math.inf)
-    return _except(~is_normal, positive_log(x), unusual)
+    return except_in(~is_normal, positive_log(x), unusual)
 
 
 def log1p(x: Lanes) -> Lanes:
@@ -134,11 +134,11 @@ def _wave(x: Lanes, quarter: float) -> Lanes:
 
 
 def sin(x: Lanes) -> Lanes:
-    return _except(absolute(x) > _WAVE_RANGE, _wave(x, 0.0), lambda: libm.call("sin", x))
+    return except_in(absolute(x) > _WAVE_RANGE, _wave(x, 0.0), lambda: libm.call("sin", x))
 
 
 def cos(x: Lanes) -> Lanes:
-    return _except(absolute(x) > _WAVE_RANGE, _wave(x, 0.5), lambda: libm.call("cos", x))
+    return except_in(absolute(x) > _WAVE_RANGE, _wave(x, 0.5), lambda: libm.call("cos", x))
 
 
 def tanh(x: Lanes) -> Lanes:
@@ -155,7 +155,7 @@ def power(x: Lanes, y: Lanes) -> Lanes:
     hard = ~is_plain | _is_whole(x) | _is_whole(y)
     usual = where(x.compare("==", 0.0), 0.0, exp(exponent))
     hard = hard & ~(x.compare("==", 0.0) & (y > 0.0))  # Common, and 0.
-    return _except(hard, usual, lambda: libm.call("pow", x, y))
+    return except_in(hard, usual, lambda: libm.call("pow", x, y))
 
 
 def fmod(a: Lanes, b: Lanes) -> Lanes:
@@ -165,7 +165,7 @@ def fmod(a: Lanes, b: Lanes) -> Lanes:
     rest = _exact_fma(-quotient, divisor, size)
     rest = where(rest < 0.0, rest + divisor, rest)  # The quotient was rounded up to a whole number.
     is_plain = (quotient < 2.0**23) & (divisor < math.inf)
-    return _except(~is_plain, copysign(rest, a), lambda: libm.call("fmod", a, b))
+    return except_in(~is_plain, copysign(rest, a), lambda: libm.call("fmod", a, b))
 
 
 def remainder(a: Lanes, b: Lanes) -> Lanes:

@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 
 LANES = 16
+_CACHE_LINE = 64
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 BIT, WORD, LONG = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
@@ -121,6 +122,19 @@ class Lanes:
     def store(self, x: "Lanes") -> None:
         self.to.store(x.value, self.to.inttoptr(self.value, x.value.type.as_pointer()), align=4)
 
+    def ahead(self, rows: int, lanes: int) -> "Lanes":
+        """This address, after asking the cache for the row of floats so many rows further on.
+
+        A kernel walks through more arrays at once than the processor follows by itself. The hint
+        does no harm past the end of one.
+        """
+        for line in range(0, 4 * lanes, _CACHE_LINE):
+            pointer = self.to.inttoptr((self + (4 * lanes * rows + line)).value, FLOAT.as_pointer())
+            signature = ir.FunctionType(ir.VoidType(), [pointer.type, WORD, WORD, WORD])
+            hint = self.to.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
+            self.to.call(hint, [pointer, WORD(0), WORD(3), WORD(1)])  # To read, soon, data.
+        return self
+
     def __getitem__(self, index: Any) -> "Lanes":
         """An entry of the int64 array at this address."""
         return (self + index * 8).load(LONG)
@@ -205,6 +219,18 @@ def repeat(
     return [
         _merge((first, before), (last, end)) for first, last in zip(carried, results, strict=True)
     ]
+
+
+def repeat_while(to: ir.IRBuilder, test: Callable[[], Lanes], body: Callable[[], None]) -> None:
+    """`while test(): body()`"""
+    top, inside, after = (to.append_basic_block() for _ in range(3))
+    to.branch(top)
+    to.position_at_end(top)
+    to.cbranch(test().value, inside, after)
+    to.position_at_end(inside)
+    body()
+    to.branch(top)
+    to.position_at_end(after)
 
 
 def rarely(condition: Lanes, usual: Lanes, otherwise: Callable[[], Lanes]) -> Lanes:

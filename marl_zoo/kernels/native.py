@@ -77,6 +77,12 @@ def compile_here(writers: Sequence[Writer]) -> list[Kernel]:
         return [Kernel(_loaded[digest], f"kernel{number}") for number in range(len(writers))]
 
 
+def has_feature(name: str) -> bool:
+    """Whether the processor has what LLVM calls so."""
+    _, _, features = _processor()
+    return f"+{name}" in features.split(",")
+
+
 def cache_folder() -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     return Path(os.environ.get("MARL_ZOO_CACHE") or Path(home, "marl_zoo"))
@@ -169,8 +175,8 @@ def _processor() -> tuple[str, str, str]:
 
 def _is_self_contained() -> bool:
     """On an older x86, `fma` and rounding become calls, on which the fast set-up aborts."""
-    triple, _, features = _processor()
-    return not triple.startswith("x86") or {"+fma", "+avx", "+sse4.1"} <= set(features.split(","))
+    triple, _, _ = _processor()
+    return not triple.startswith("x86") or all(map(has_feature, ("fma", "avx", "sse4.1")))
 
 
 def _machine() -> Any:

@@ -1,6 +1,6 @@
 """Counter-based random numbers: a hash of (key, agent, index, sample), with no state.
 
-Saved runs resume through these functions, so their values are part of the run format.
+Saved runs resume through these functions, so their values are, up to rounding, part of the format.
 """
 
 import functools
@@ -8,21 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from marl_zoo.kernels.functions import bits_of, from_bits, polynomial, positive_log, sqrt
-from marl_zoo.kernels.lanes import FLOAT, LANES, WORD, Lanes, constant, rarely, repeat, where
+from marl_zoo.kernels.functions import bits_of, from_bits
+from marl_zoo.kernels.lanes import FLOAT, LANES, WORD, Lanes, constant, repeat
 from marl_zoo.kernels.native import Kernel, kernel_if_possible
+from marl_zoo.kernels.normal import size_beyond
 from marl_zoo.kernels.threads import launch
 
-# The normal quantile of (1 + x) / 2, divided by x, interpolated in w = -log(1 - x^2) as
-# Giles (2011) proposes: in w - 2.5 up to w = 5, and in sqrt(w) - 3.5 beyond.
-_CENTRE = (
-    3.19696802e-08, 4.83978825e-07, -4.88579604e-06, -6.19474573e-06, 0.000308741177,
-    -0.00177308282, -0.0059076601, 0.348802717, 2.12331347,
-)  # fmt: skip
-_TAIL = (
-    4.71837578e-05, 2.01504266e-05, -0.000407669447, 0.000733086928, -0.0008975173,
-    0.00147906032, -0.00293613226, 0.00464696958, 1.42463606, 4.71708875,
-)  # fmt: skip
 _ALL = 2**64 - 1
 
 
@@ -64,13 +55,8 @@ def uniform(key: Lanes, samples: Lanes) -> Lanes:
 def normal(key: Lanes, samples: Lanes) -> Lanes:
     """By the inverse distribution function: one bit of sign, 31 of tail mass, so |z| < 6.4."""
     words = _words(key, samples)
-    tail = ((words >> 1).cast("sitofp", FLOAT) + 0.5) * 2.0**-31
-    w = 0.0 - positive_log(tail * (2.0 - tail))
-    centre = polynomial(w - 2.5, _CENTRE)
-    ratio = rarely(
-        (w > 5.0).any(), centre, lambda: where(w < 5.0, centre, polynomial(sqrt(w) - 3.5, _TAIL))
-    )
-    return from_bits(bits_of(ratio * (1.0 - tail)) ^ (words << 31))
+    beyond = ((words >> 1).cast("sitofp", FLOAT) + 0.5) * 2.0**-31
+    return from_bits(bits_of(size_beyond(beyond)) ^ (words << 31))
 
 
 def draw(

@@ -1,27 +1,24 @@
 """Dividing work over threads, for every kernel.
 
-Torch's idle threads spin, so only one side has several at a time: torch by default, the kernels
-inside `borrowed`. Ours sleep when idle and give way when they wait, so runs can share cores.
+Torch's idle threads spin and do not give way, so only one side has several at a time: torch by
+default, the kernels inside `borrowed`.
 """
 
-import ctypes
 import functools
 import itertools
-import os
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 
-from marl_zoo.kernels.lanes import LONG, WORD, Lanes, repeat
-from marl_zoo.kernels.native import SIGNATURE, Kernel, compile_kernels
+from marl_zoo.kernels.helpers import Call, call_at, give_way, give_way_address, together
+from marl_zoo.kernels.lanes import LONG, Lanes, repeat, repeat_while
+from marl_zoo.kernels.native import Kernel, compile_kernels
 
-_WORK_PER_THREAD = 10_000  # Rows of 16 lanes that make a thread worth waking.
+_WORK_PER_THREAD = 10_000  # Rows of 16 lanes that make a thread worth having.
+SHARES = 8  # Of the work, for each thread. One on a slower core then takes fewer.
 _lent = threading.local()
 
 
@@ -53,33 +50,15 @@ def cuts(done: np.ndarray, parts: int) -> np.ndarray:
     return places
 
 
-def together(jobs: Sequence[Callable[[], Any]]) -> None:
-    """Run them at once. One that no thread has started by the time we are free is ours."""
-    started = [(_pool(os.getpid()).submit(job), job) for job in jobs[1:]]
-    try:
-        jobs[0]()
-    finally:
-        for future, job in started:
-            if future.cancel():
-                job()
-            else:
-                future.result()
-
-
-def over_rows(run: Callable[[int, int], Any], start: np.ndarray, width: float = 1) -> None:
-    """Call `run(low, high)` on ranges of agents that have about equal numbers of rows."""
-    if (threads := worthwhile(int(start[-1]) * width)) == 1:
-        run(0, len(start) - 1)
-        return
-    ends = cuts(start, threads).tolist()
-    together([functools.partial(run, low, high) for low, high in itertools.pairwise(ends)])
-
-
 def launch(kernel: Kernel, start: np.ndarray, width: float, *arguments: Any) -> None:
-    """`over_rows` for a kernel, whose arguments are `start`, then these arrays and integers."""
+    """Call it on ranges of agents. Its arguments are `start`, then these arrays and integers."""
     given = (start, *arguments)
     words = np.array([x.ctypes.data if isinstance(x, np.ndarray) else x for x in given], np.int64)
-    over_rows(functools.partial(kernel.call, words.ctypes.data, 0), start, width)
+    threads = worthwhile(int(start[-1]) * width)
+    if threads == 1:
+        kernel.call(words.ctypes.data, 0, 0, len(start) - 1)
+    else:
+        Schedule.over(cuts(start, SHARES * threads), kernel, words).run([words] * threads)
 
 
 class Schedule:
@@ -87,36 +66,48 @@ class Schedule:
 
     Args:
         calls: [call, 4]: a kernel's address, its arguments' address, low and high.
-        task, stage: [call], both ascending. A task starts once all earlier stages are done.
+        tasks: [task, 3]: its first call, the one after its last, and how many tasks it waits for.
     """
 
-    def __init__(self, calls: np.ndarray, task: np.ndarray, stage: np.ndarray) -> None:
+    def __init__(self, calls: np.ndarray, tasks: np.ndarray) -> None:
+        self._calls = np.ascontiguousarray(calls, np.int64)
+        self._tasks = np.ascontiguousarray(tasks, np.int64)
+        self._tables = self._calls.ctypes.data, self._tasks.ctypes.data, give_way_address()
+
+    @staticmethod
+    def in_stages(calls: np.ndarray, task: np.ndarray, stage: np.ndarray) -> "Schedule":
+        """task and stage are [call], and ascending. A task waits for all earlier stages."""
         first = np.flatnonzero(np.diff(task, prepend=-1))
         last = np.append(first, len(calls))[1:]
         earlier_tasks = np.searchsorted(stage[first], stage[first])
-        self._calls = np.ascontiguousarray(calls, np.int64)
-        self._tasks = np.column_stack([first, last, earlier_tasks])
-        self._tables = self._calls.ctypes.data, self._tasks.ctypes.data, _give_way()
+        return Schedule(calls, np.column_stack([first, last, earlier_tasks]))
+
+    @staticmethod
+    def over(ends: np.ndarray, kernel: Kernel, arguments: np.ndarray) -> "Schedule":
+        """One kernel between each of ends[task + 1] and the next, in any order."""
+        address = arguments.ctypes.data
+        calls = [(kernel.address, address, *span) for span in itertools.pairwise(ends.tolist())]
+        return Schedule(np.array(calls), np.array([(k, k + 1, 0) for k in range(len(calls))]))
 
     def run(self, frames: Sequence[np.ndarray]) -> None:
-        """On one thread for each frame."""
-        words = np.array([0, 0, *self._tables], np.int64)  # Tasks taken and done come first.
-        take = functools.partial(_driver().call, words.ctypes.data)
-        tasks = len(self._tasks)
-        together([functools.partial(take, frame.ctypes.data, 0, tasks) for frame in frames])
+        """Once, shared among one thread for each frame."""
+        self._run([self._fresh_words()] * len(frames), frames)
 
+    def run_for_each(self, frames: Sequence[np.ndarray]) -> None:
+        """All of it for each frame, on a thread of its own."""
+        self._run([self._fresh_words() for _ in frames], frames)
 
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked child has none of its parent's threads, and so gets a pool of its own."""
-    return ThreadPoolExecutor(1024, "marl_zoo")
+    def _fresh_words(self) -> np.ndarray:
+        return np.array([0, 0, *self._tables], np.int64)  # Tasks taken and done come first.
 
-
-@functools.cache
-def _give_way() -> int:
-    if sys.platform == "win32":
-        return ctypes.cast(ctypes.windll.kernel32.SwitchToThread, ctypes.c_void_p).value or 0
-    return ctypes.cast(ctypes.CDLL(None).sched_yield, ctypes.c_void_p).value or 0
+    def _run(self, words: Sequence[np.ndarray], frames: Sequence[np.ndarray]) -> None:
+        driver = _driver().address
+        together(
+            [
+                Call(driver, counted.ctypes.data, frame.ctypes.data, 0, len(self._tasks))
+                for counted, frame in zip(words, frames, strict=True)
+            ]
+        )
 
 
 @functools.cache
@@ -125,32 +116,25 @@ def _driver() -> Kernel:
         to = words.to
         tasks_taken = words
         tasks_done = words + 8
-        calls, table, give_way = (words[k] for k in (2, 3, 4))
+        calls, table, yielding = (words[k] for k in (2, 3, 4))
 
         def add(counter: Lanes, amount: int) -> Lanes:
             """Atomically. Returns the count before."""
             pointer = to.inttoptr(counter.value, LONG.as_pointer())
             return Lanes(to, to.atomic_rmw("add", pointer, LONG(amount), "acq_rel"))
 
-        def call(address: Lanes, kind: ir.FunctionType, *arguments: Lanes) -> None:
-            to.call(to.inttoptr(address.value, kind.as_pointer()), [x.value for x in arguments])
-
         def run(n: Lanes) -> None:
             kernel, arguments, low, high = ((calls + n * 32)[k] for k in range(4))
-            call(kernel, SIGNATURE, arguments, frame, low, high)
+            call_at(kernel, arguments, frame, low, high)
 
-        take, check, wait, work, end = (to.append_basic_block() for _ in range(5))
+        take, work, end = (to.append_basic_block() for _ in range(3))
         to.branch(take)
         to.position_at_end(take)
         number = add(tasks_taken, 1)
-        to.cbranch((number < tasks).value, check, end)
-        to.position_at_end(check)
-        first, last, earlier_tasks = ((table + number * 24)[k] for k in range(3))
-        to.cbranch((add(tasks_done, 0) < earlier_tasks).value, wait, work)
-        to.position_at_end(wait)
-        call(give_way, ir.FunctionType(WORD, []))
-        to.branch(check)
+        to.cbranch((number < tasks).value, work, end)
         to.position_at_end(work)
+        first, last, awaited = ((table + number * 24)[k] for k in range(3))
+        repeat_while(to, lambda: add(tasks_done, 0) < awaited, lambda: give_way(yielding))
         repeat(first, last, run)
         add(tasks_done, 1)
         to.branch(take)

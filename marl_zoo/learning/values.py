@@ -39,7 +39,7 @@ class Value(ABC):
 
 
 class LinearValue(Value):
-    """The built-in values. They sum in float64, and can serve a rank's share of the agents."""
+    """The built-in values. They can serve a rank's share of the agents."""
 
     is_assumed = False
 
@@ -94,23 +94,46 @@ class Global(LinearValue):
 
 
 class Reach(LinearValue):
-    """The returns of a reach set. Agents in one cluster share it, so clusters do the summing."""
+    """The returns of a reach set."""
 
     clusters: Clusters
 
     def join(self, team: Team) -> None:
-        clusters = self.clusters
+        listed = self.clusters.listed_reach
+        self._over_reach = (
+            _ByClusters(self.clusters, team) if listed is None else _ByLists(listed, team)
+        )
+
+    def __call__(self, rewards: Tensor) -> Tensor:
+        values = self._over_reach(rewards[0].cpu().numpy())
+        return torch.from_numpy(values).to(rewards.device)
+
+
+class _ByClusters:
+    """Agents in one cluster share their reach set, so clusters do the summing, in float64."""
+
+    def __init__(self, clusters: Clusters, team: Team) -> None:
         self._reach = ReachSum(clusters, clusters.reached_from(team.agents))
         self._pool = team.pool(clusters.of_agent, self._reach.order)
         rows = self._reach.row[clusters.of_agent[team.agents]]
         self._spread = RowSums(np.arange(len(rows) + 1), rows)
 
-    def __call__(self, rewards: Tensor) -> Tensor:
-        returns = rewards[0].cpu().numpy()
-        values = self._spread(
-            self._reach(self._pool(returns)), np.empty(returns.shape, returns.dtype)
-        )
-        return torch.from_numpy(values).to(rewards.device)
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self._spread(self._reach(self._pool(x)), np.empty(x.shape, x.dtype))
+
+
+class _ByLists:
+    """Each agent adds up the few that listed[agent] names."""
+
+    def __init__(self, listed: sp.csr_array, team: Team) -> None:
+        ours = listed[team.agents]
+        wanted = np.flatnonzero(np.bincount(ours.indices))
+        self._fetch = team.fetch(wanted)
+        self._sums = RowSums(ours.indptr, np.searchsorted(wanted, ours.indices))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        rows = self._fetch(x).astype(x.dtype, copy=False)
+        return self._sums(rows, np.empty(x.shape, x.dtype))
 
 
 class Local(Reach):

@@ -38,7 +38,7 @@ class Team:
 
     def fetch(self, wanted: np.ndarray) -> Sums:
         """A function from x[agent, batch] to the rows `wanted`: all of ours, and maybe others'."""
-        return lambda x: x
+        return np.asarray
 
     def routes(self, buffers: Mapping[Any, tuple[np.ndarray, np.ndarray]]) -> Callable[..., None]:
         """A function (arena, keys) that fills in other ranks' rows of the buffers with those keys.

@@ -51,6 +51,8 @@ class Argument(IntEnum):
 
 TAPE_WORDS = 3
 _NEAR = 4096  # Parameters up to this far apart can share one field of a record.
+_ROWS_AHEAD = 8  # In the arena and on tapes, these are asked of the cache before they are due.
+_PARAMETERS_AHEAD = 64  # The same in the directions.
 _START = {"sum": 0.0, "amax": -math.inf, "amin": math.inf}
 _JOIN = {"sum": Lanes.__add__, "amax": functions.maximum, "amin": functions.minimum}
 _ONE_SIDED = {"maximum": "at_least", "minimum": "at_most"}  # Quicker, if the limit is no NaN.
@@ -281,7 +283,8 @@ class Phase:
         rows = where.rows if places is None else places[where.rows]
         first = Frame.TAPES + TAPE_WORDS * where.tape
         address, per_step, per_row = self._frame[first : first + TAPE_WORDS]
-        return address + self._t * per_step + row.of((node, "tape"), rows) * per_row
+        address = address + self._t * per_step + row.of((node, "tape"), rows) * per_row
+        return address.ahead(_ROWS_AHEAD, self._lanes)
 
     def _address(self, node: Node, row: Row, through: bool = False) -> Lanes:
         """Of this row of a stored node; or, `through` a gather, of the row that it takes."""
@@ -303,7 +306,10 @@ class Phase:
 
         sides = (0, 1) if self.layout.plan.doubled.intersection(sources) else (0,)
         place = row.word((node, "taken" if through else "own"), lambda: tuple(map(places, sides)))
-        return self._frame[Frame.ARENA if in_arena else Frame.SCRATCH] + place * (4 * self._lanes)
+        if not in_arena:
+            return self._frame[Frame.SCRATCH] + place * (4 * self._lanes)
+        address = self._frame[Frame.ARENA] + place * (4 * self._lanes)
+        return address.ahead(_ROWS_AHEAD, self._lanes)
 
     def _value(self, node: Node, row: Row) -> Lanes:
         if not node.rows:
@@ -410,7 +416,7 @@ class Phase:
         if not self._copies:
             return theta
         u = self._frame[Frame.DIRECTIONS] + place * (4 * LANES) + 4 * LANES * gap
-        return fma(u.load(FLOAT, LANES), self._offsets, theta)
+        return fma(u.ahead(_PARAMETERS_AHEAD, LANES).load(FLOAT, LANES), self._offsets, theta)
 
     def _lookup(self, node: Node, row: Row, indices: list[Lanes]) -> Lanes:
         """An index out of range has made the kernel give up, but must still not be followed."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -125,40 +125,44 @@ class Machine:
         """Fill the batch's rewards and tapes. False if it gave up."""
         blocks = len(batch.samples)
         size = 4 * (self.rows * self._lanes + len(batch.theta) * LANES)
-        if size < _SMALL_BYTES and self._team.size == 1:
-            work = size / (4 * LANES) * len(self._turns) * blocks
-            has_idle_threads = threads.available() >= 2 * blocks
-            if self._can_be_halved and has_idle_threads and work >= _WORTH_HALVING:
-                return self._run_in_halves(batch)
-            crews = min(threads.worthwhile(work), blocks)
-            crew_size = 1
-        else:
-            crews = 1
-            crew_size = threads.available()
-        tiles = self._tiled(crew_size, size)
-        # On a rank, one more thread sends and receives.
-        frames_each = crew_size + 1 if self._team.size > 1 else crew_size
-        self._allocate(crews, crews * frames_each)
-
-        def play(crew: int) -> None:
-            """A crew of threads takes whole blocks, in an arena of its own."""
-            frames = self._frames[crew * frames_each : (crew + 1) * frames_each]
-            for block in range(crew, blocks, crews):
-                words = batch.words(block)
-                for frame in frames:
-                    frame[Frame.ARENA] = self._arenas[crew].ctypes.data
-                    frame[Frame.THETA :] = words
-                tiles.run(frames)
-
-        threads.together([partial(play, crew) for crew in range(crews)])
+        if size >= _SMALL_BYTES or self._team.size > 1:
+            self._share_agents(batch, size)
+            return self._went_well()
+        work = size / (4 * LANES) * len(self._turns) * blocks
+        has_idle_threads = threads.available() >= 2 * blocks
+        if self._can_be_halved and has_idle_threads and work >= _WORTH_HALVING:
+            return self._run_in_halves(batch)
+        self._share_blocks(batch, size, min(threads.worthwhile(work), blocks))
         return self._went_well()
+
+    def _share_agents(self, batch: Batch, state_bytes: int) -> None:
+        """All threads work on one block at a time. On a rank, one more sends and receives."""
+        tiles = self._tiled(threads.available(), state_bytes)
+        count = threads.available() + 1 if self._team.size > 1 else threads.available()
+        self._allocate(arenas=1, frames=count)
+        for block in range(len(batch.samples)):
+            words = batch.words(block)
+            tiles.run([self._frame(thread, 0, words) for thread in range(count)])
+
+    def _share_blocks(self, batch: Batch, state_bytes: int, count: int) -> None:
+        """Each of `count` threads takes whole blocks, in an arena of its own."""
+        tiles = self._tiled(1, state_bytes)
+        self._allocate(arenas=count, frames=count)
+        blocks = range(len(batch.samples))
+        for first in blocks[::count]:
+            some = enumerate(blocks[first : first + count])
+            tiles.run_for_each([self._frame(k, k, batch.words(block)) for k, block in some])
+
+    def _frame(self, thread: int, arena: int, words: list[int]) -> np.ndarray:
+        frame = self._frames[thread]
+        frame[Frame.ARENA] = self._arenas[arena].ctypes.data
+        frame[Frame.THETA :] = words
+        return frame
 
     def take_step(self, t: int, batch: Batch, block: int = 0) -> bool:
         """Step t alone, on one thread, in `arena`. Step -1 is the reset. False if it gave up."""
-        arena = self.arena
-        frame = self._frames[0]
-        frame[Frame.ARENA] = arena.ctypes.data
-        frame[Frame.THETA :] = batch.words(block)
+        self._allocate(arenas=1, frames=1)
+        frame = self._frame(0, 0, batch.words(block))
         low = self._everyone.ctypes.data
         for stage, kernel in self._kernels.items():
             if stage.in_reset == (t < 0):

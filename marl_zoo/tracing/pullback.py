@@ -5,7 +5,7 @@ runs through all the steps at once, so its sums stay in cache and nothing is kep
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
@@ -105,14 +105,12 @@ class Pullback:
     ) -> bool:
         """Add to out[parameter, lane], given x[t, input, lane] and w[t, action, lane]."""
         self._arguments[Argument.T] = len(x)
-        frames = []
-
-        def run(low: int, high: int) -> None:
-            with self._frame(theta, settings, [x, w, out[None]]) as frame:
-                frames.append(frame)
-                self._call(frame, low, high)
-
-        threads.over_rows(run, self._start, len(x))
+        count = threads.worthwhile(int(self._start[-1]) * len(x))
+        ends = self._places.ctypes.data + 4 * threads.cuts(self._start, threads.SHARES * count)
+        with ExitStack() as kept:
+            tapes = [x, w, out[None]]
+            frames = [kept.enter_context(self._frame(theta, settings, tapes)) for _ in range(count)]
+            threads.Schedule.over(ends, self._kernel, self._arguments).run(frames)
         return not any(frame[Frame.GAVE_UP] for frame in frames)
 
     def terms(

@@ -21,9 +21,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from marl_zoo.graphs.sparse import relation, starts
-from marl_zoo.kernels.threads import Schedule, cuts, together
+from marl_zoo.kernels.helpers import overlap
+from marl_zoo.kernels.threads import Schedule, cuts
 
 TILE_BYTES = 2_500_000
+_SMALLER = 5  # Tiles so many times smaller fit a core's own cache, and suit a thin graph.
 _CHUNK = 512  # Agents in one task of a sweep: few enough for a turn's kernels to share the cache.
 _LEAST_BAND = 3  # Turns that a wave must take at once to be worth its calls.
 
@@ -86,10 +88,12 @@ class Tiles:
         self.waves: Schedule | None = None
         self.coast: list[_Leg] = []
         self._rest: list[_Leg] = []
-        tiles = max(state_bytes // (TILE_BYTES * threads), 1) * threads
-        if tiles > 1:
+        tiles, small_tiles = (_count(state_bytes, TILE_BYTES / k, threads) for k in (1, _SMALLER))
+        if small_tiles > 1:
             links = relation(len(owned), np.hstack([crossings, crossings[::-1]]))
-            if self._arrange_tiles(links, tiles):
+            if small_tiles > tiles and self._arrange_tiles(links, small_tiles, least_share=0.9):
+                return
+            if tiles > 1 and self._arrange_tiles(links, tiles, least_share=0.5):
                 return
             if tiles > threads and not share:
                 self.waves = self._waves(links, TILE_BYTES * len(self._load) / state_bytes)
@@ -102,10 +106,17 @@ class Tiles:
         ours = frames[: self._threads]
         inland = self.inland or self.waves
         if inland and self.coast:
-            together([lambda: inland.run(ours), lambda: self._take(self.coast, frames[-1:])])
+            overlap([lambda: inland.run(ours), lambda: self._take(self.coast, frames[-1:])])
         elif inland:
             inland.run(ours)
         self._take(self._rest, ours)
+
+    def run_for_each(self, frames: Sequence[np.ndarray]) -> None:
+        """A whole rollout for each frame, on a thread of its own. Not on a rank."""
+        for schedule in filter(
+            None, [self.inland or self.waves, *(x.schedule for x in self._rest)]
+        ):
+            schedule.run_for_each(frames)
 
     def _take(self, legs: list[_Leg], frames: Sequence[np.ndarray]) -> None:
         for leg in legs:
@@ -113,8 +124,8 @@ class Tiles:
             if self._share and leg.shared_turn is not None:
                 self._share(leg.shared_turn)
 
-    def _arrange_tiles(self, links: sp.csr_array, tiles: int) -> bool:
-        """False if less than half of the work would be done in them. The coast is one more."""
+    def _arrange_tiles(self, links: sp.csr_array, tiles: int, least_share: float) -> bool:
+        """False if they would hold less than that share of the work. The coast is one more."""
         owned = self._owned
         turns = len(self._turns)
         to_ranks = self._depth(links, owned, 2 * turns + 1)[owned]
@@ -122,7 +133,7 @@ class Tiles:
         tile_of_agent[owned] = np.where(to_ranks > 2 * turns, self._cut(links, tiles), tiles)
         tile = tile_of_agent[owned]
         depth = self._depth(links, tile_of_agent, turns)[owned]
-        if np.average(depth, weights=self._load) < turns / 2:
+        if np.average(depth, weights=self._load) < least_share * turns:
             return False
         deepest_first = self._list(np.lexsort((-depth, tile)))
         first = deepest_first + 4 * starts(np.bincount(tile, minlength=tiles + 1))
@@ -230,7 +241,12 @@ class Tiles:
         counts = [len(self._turns[it.turn]) for it in work]
         task = np.repeat(np.array([it.task for it in work], np.int64), counts)
         stage = np.repeat(np.array([it.stage for it in work], np.int64), counts)
-        return Schedule(np.array(calls, np.int64).reshape(-1, 4), task, stage)
+        return Schedule.in_stages(np.array(calls, np.int64).reshape(-1, 4), task, stage)
+
+
+def _count(state_bytes: int, tile_bytes: float, threads: int) -> int:
+    """Of tiles: as many for each thread."""
+    return max(int(state_bytes / (tile_bytes * threads)), 1) * threads
 
 
 def _spans(ends: np.ndarray) -> list[_Span]:
