@@ -19,7 +19,7 @@ from marl_zoo._commands.config import compose
 from marl_zoo.distributed.world import World, join
 from marl_zoo.runs.build import build_graph, build_trainer
 
-AGENTS, ROUNDS, EPOCHS = 200_000, 15, 4
+AGENTS, ROUNDS, EPOCHS = 200_000, 40, 4
 
 
 def ring(agents: int) -> list[str]:
@@ -85,6 +85,8 @@ def speed() -> None:
     for name, times in seconds.items():
         low, middle, high = np.quantile(np.divide(seconds["one rank"], times), [0.25, 0.5, 0.75])
         print(f"| {name} | {1e3 * np.median(times):.0f} | {middle:.2f} ({low:.2f} to {high:.2f}) |")
+    shares = np.divide(seconds["two unconnected halves"], seconds["two ranks"])
+    print(f"The ranks reach {np.median(shares):.0%} of the halves' speed.")
 
 
 def memory() -> None:

@@ -14,7 +14,7 @@ from typing import Any
 from marl_zoo.errors import DivergedError, InputError, Note, RankLostError
 
 EXPECTED = (InputError, DivergedError, RankLostError, OSError, MemoryError)
-_OBJECTS_PER_COLLECTION = 200_000  # Python's own setting is 700, or 2,000.
+_OBJECTS_PER_COLLECTION = 1_000_000  # Python's own setting is 700, or 2,000.
 _FIXES = {
     errno.ENOSPC: "Free some space and run the same command again; saved work is intact.",
     errno.EDQUOT: "Free some space and run the same command again; saved work is intact.",

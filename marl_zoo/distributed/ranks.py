@@ -64,6 +64,14 @@ class ByAgents(Team):
         return min(everyones(count))
 
     def pool(self, group: np.ndarray, wanted: np.ndarray) -> Sums:
+        return self._pooling(group, wanted)
+
+    def fetch(self, wanted: np.ndarray) -> Sums:
+        pooled = self._pooling(np.arange(len(self._rank_of)), wanted)
+        return lambda x: pooled(x, np.empty((len(wanted), x.shape[1]), x.dtype))
+
+    def _pooling(self, group: np.ndarray, wanted: np.ndarray) -> Callable[..., np.ndarray]:
+        """A function like `Pool`, over all ranks' agents."""
         requests = everyones(wanted)
         own = group[self.agents]
         pool = Pool(own, wanted)
@@ -74,16 +82,13 @@ class ByAgents(Team):
             lambda rank: place[np.intersect1d(wanted, group[self._rank_of == rank])]
         )
 
-        def pooled(x: np.ndarray) -> np.ndarray:
-            sums = pool(x)
+        def pooled(x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+            sums = pool(x, out)
             for rank, rows in self._swap(sums, send, receive, "returns").items():
                 sums[receive[rank]] += rows
             return sums
 
         return pooled
-
-    def fetch(self, wanted: np.ndarray) -> Sums:
-        return self.pool(np.arange(len(self._rank_of)), wanted)
 
     def routes(self, buffers: Mapping[Any, tuple[np.ndarray, np.ndarray]]) -> Callable[..., None]:
         wanted = {

@@ -7,7 +7,7 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -121,7 +121,7 @@ def join(config: dict[str, Any] | None) -> Iterator[World]:
     if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("WORLD_SIZE", "1") == "1":
         yield World()
         return
-    with peers_alive():
+    with peers_alive(), _patient_threads():
         store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
         attempt = dist.PrefixStore(f"attempt{_meet(store, rank, size, seconds)}", store)
         dist.init_process_group("gloo", store=attempt, rank=rank, world_size=size, timeout=timeout)
@@ -129,6 +129,20 @@ def join(config: dict[str, Any] | None) -> Iterator[World]:
         yield Ranks()
     finally:
         dist.destroy_process_group()
+
+
+@contextmanager
+def _patient_threads() -> Iterator[None]:
+    """Threads that start within it do not push others off their cores as they wake.
+
+    Gloo's would otherwise displace the holder of a lock, and then spin on that lock.
+    """
+    with ExitStack() as stack:
+        with suppress(AttributeError, OSError):  # Only Linux has this policy.
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def _meet(store: dist.Store, rank: int, size: int, seconds: float) -> int:

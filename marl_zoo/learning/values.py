@@ -123,17 +123,27 @@ class _ByClusters:
 
 
 class _ByLists:
-    """Each agent adds up the few that listed[agent] names."""
+    """Each agent adds up the few that listed[agent] names.
+
+    On a rank, the agents that list another rank's do so again, from rows that are fetched.
+    """
 
     def __init__(self, listed: sp.csr_array, team: Team) -> None:
         ours = listed[team.agents]
-        wanted = np.flatnonzero(np.bincount(ours.indices))
-        self._fetch = team.fetch(wanted)
-        self._sums = RowSums(ours.indptr, np.searchsorted(wanted, ours.indices))
+        at_home = ours[:, team.agents]
+        self._sums = RowSums(at_home.indptr, at_home.indices)
+        self._on_border = np.flatnonzero(np.diff(at_home.indptr) < np.diff(ours.indptr))
+        border = ours[self._on_border]
+        wanted, rows = np.unique(border.indices, return_inverse=True)
+        self._fetch = team.fetch(wanted) if team.size > 1 else None
+        self._border_sums = RowSums(border.indptr, rows)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        rows = self._fetch(x).astype(x.dtype, copy=False)
-        return self._sums(rows, np.empty(x.shape, x.dtype))
+        values = self._sums(x, np.empty(x.shape, x.dtype))
+        if self._fetch:
+            border = np.empty((len(self._on_border), x.shape[1]), x.dtype)
+            values[self._on_border] = self._border_sums(self._fetch(x), border)
+        return values
 
 
 class Local(Reach):

@@ -37,7 +37,7 @@ class Team:
         return Pool(group, wanted)
 
     def fetch(self, wanted: np.ndarray) -> Sums:
-        """A function from x[agent, batch] to the rows `wanted`: all of ours, and maybe others'."""
+        """A function from x[agent, batch] to the rows `wanted`. Alone, those must be all."""
         return np.asarray
 
     def routes(self, buffers: Mapping[Any, tuple[np.ndarray, np.ndarray]]) -> Callable[..., None]:

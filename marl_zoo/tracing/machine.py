@@ -1,6 +1,6 @@
 """A plan's kernels with their memory, ready to play 16 directions at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -235,16 +235,25 @@ class Machine:
         return words.ctypes.data + (t + 1) * words.strides[0]
 
     def _share(self, turn: int) -> None:
-        """Send what a turn has written to the ranks that read it."""
+        """Send what a turn has written to the ranks that read it. Nobody reads the last one's."""
+        if turn < len(self._turns) - 1:
+            self._routes(self._arenas[0], self._written[turn])
+
+    @cached_property
+    def _written(self) -> list[tuple[BufferKey, ...]]:
+        """For each turn, the buffers that it writes."""
+        return [
+            tuple(key for stage, t in turn for key in self._written_by(stage, t))
+            for turn in self._turns
+        ]
+
+    def _written_by(self, stage: _Stage, t: int) -> Iterator[BufferKey]:
         plan = self.plan
-        keys: list[BufferKey] = []
-        for stage, t in self._turns[turn]:
-            part = plan.start if stage.in_reset else plan.step
-            for node, phase in part.phase.items():
-                if phase != stage.phase:
-                    continue
-                if state := plan.writes.get(node):
-                    keys.append(self._layout.key(part, state, (t + 1) % 2))
-                elif node in part.kept:
-                    keys.append(self._layout.key(part, node, t % 2))
-        self._routes(self._arenas[0], tuple(keys))
+        part = plan.start if stage.in_reset else plan.step
+        for node, phase in part.phase.items():
+            if phase != stage.phase:
+                continue
+            if state := plan.writes.get(node):
+                yield self._layout.key(part, state, (t + 1) % 2)
+            elif node in part.kept:
+                yield self._layout.key(part, node, t % 2)

@@ -88,7 +88,8 @@ class Tiles:
         self.waves: Schedule | None = None
         self.coast: list[_Leg] = []
         self._rest: list[_Leg] = []
-        tiles, small_tiles = (_count(state_bytes, TILE_BYTES / k, threads) for k in (1, _SMALLER))
+        tiles = _count(state_bytes, TILE_BYTES, threads)
+        small_tiles = _count(state_bytes, TILE_BYTES / _SMALLER, threads)
         if small_tiles > 1:
             links = relation(len(owned), np.hstack([crossings, crossings[::-1]]))
             if small_tiles > tiles and self._arrange_tiles(links, small_tiles, least_share=0.9):
