@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from marl_zoo.kernels.lanes import LONG, WORD, Lanes, constant, repeat, repeat_while
+from marl_zoo.kernels.lanes import LONG, WORD, Lanes, constant, repeat, repeat_while, variable
 from marl_zoo.kernels.native import SIGNATURE, Kernel, compile_kernels
 
 LINGER_NANOSECONDS = 5_000_000  # Longer than most pauses between the kernels of an epoch.
@@ -164,7 +164,7 @@ def _write_lead(calls: Lanes, desks: Lanes, _: Lanes, count: Lanes) -> None:
 
 def _write_attend(desk: Lanes, _frame: Lanes, _low: Lanes, patience: Lanes) -> None:
     """It ends after `patience` nanoseconds without a call, or if the clock is set back."""
-    last_busy = Lanes(desk.to, desk.to.ptrtoint(desk.to.alloca(LONG), LONG))
+    last_busy = variable(desk.to)
     last_busy.store(_now(desk))
 
     def is_patient() -> Lanes:

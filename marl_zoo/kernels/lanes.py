@@ -159,6 +159,11 @@ def constant(builder: ir.IRBuilder, element: ir.Type, numbers: Any) -> Lanes:
     return Lanes(builder, element(numbers if isinstance(element, ir.IntType) else float(numbers)))
 
 
+def variable(builder: ir.IRBuilder) -> Lanes:
+    """The address of an int64 on the stack. Ask for it outside any loop."""
+    return Lanes(builder, builder.ptrtoint(builder.alloca(LONG), LONG))
+
+
 def alike(*operands: Any) -> list[Lanes]:
     """Python numbers as constants, and everything as wide as the widest."""
     given = [x for x in operands if isinstance(x, Lanes)]

@@ -36,7 +36,7 @@ _EXPONENT_BIAS = 127
 
 def size_beyond(t: Lanes) -> Lanes:
     """For t from 2^-32 to 1."""
-    if t.lanes > LANES or not has_feature("avx512f"):
+    if t.lanes != LANES or not has_feature("avx512f"):
         return _by_logarithm(t) * (1.0 - t)
     return except_in(t < 2.0**-LANES, _by_octave(t), lambda: _by_logarithm(t)) * (1.0 - t)
 
@@ -57,12 +57,12 @@ def _by_octave(t: Lanes) -> Lanes:
 
 
 def _look_up(table: np.ndarray, index: Lanes) -> Lanes:
-    """table[index % 16] in each of at most 16 lanes, by one instruction of AVX-512."""
+    """table[index % 16] in each of 16 lanes, by one instruction of AVX-512."""
     to = index.to
-    given = [constant(to, FLOAT, table.tolist()).value, index.widened(LANES).value]
+    given = [constant(to, FLOAT, table.tolist()).value, index.value]
     signature = ir.FunctionType(given[0].type, [x.type for x in given])
     permute = to.module.declare_intrinsic("llvm.x86.avx512.permvar.sf.512", fnty=signature)
-    return Lanes(to, to.call(permute, given)).pick(range(index.lanes))
+    return Lanes(to, to.call(permute, given))
 
 
 @functools.cache

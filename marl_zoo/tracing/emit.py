@@ -105,24 +105,20 @@ class Phase:
 
     Args:
         copies: the number of offsets; 0 for one copy that is not perturbed.
-        width: the lanes of one copy.
 
     Attributes:
         sites: its loops, and any lookup tables, in the order of their arguments.
         numbers: its constants.
     """
 
-    def __init__(
-        self, layout: Layout, part: Placement, phase: int, copies: int, width: int = LANES
-    ) -> None:
+    def __init__(self, layout: Layout, part: Placement, phase: int, copies: int) -> None:
         self.layout = layout
         self.part = part
         self.phase = phase
         self.sites: list[Site | np.ndarray] = []
         self.numbers: list[Node] = []
         self._copies = copies
-        self._width = width
-        self._lanes = width * max(copies, 1)
+        self._lanes = LANES * max(copies, 1)
 
     def __call__(self, arguments: Lanes, frame: Lanes, low: Lanes, high: Lanes) -> None:
         self._arguments = arguments
@@ -132,7 +128,7 @@ class Phase:
         self._t = arguments[Argument.T]
         self._constants = arguments[Argument.NUMBERS]
         self._offsets = self._frame[Frame.OFFSETS].load(FLOAT, self._lanes)
-        self._samples = self._frame[Frame.SAMPLES].load(WORD, self._width)
+        self._samples = self._frame[Frame.SAMPLES].load(WORD, LANES)
         step_key = random.derive(self._frame[Frame.ROOT], self._t + 1)
         draws = sorted({node.data.number for node in self.part.nodes if node.op == "noise"})
         self._keys = {draw: random.derive(step_key, draw) for draw in draws}
@@ -266,14 +262,13 @@ class Phase:
     def _pay(self, agent: Lanes, rewards: Lanes) -> None:
         """If all steps share one row of rewards, those after the first add to it."""
         frame = self._frame
-        width = self._width
         discount = (self._arguments + 8 * Argument.DISCOUNT).load(FLOAT)
         adds = frame[Frame.REWARD_STEP].compare("==", 0) & (self._t > 0)
         step = frame[Frame.REWARDS] + self._t * frame[Frame.REWARD_STEP]
-        for copy in range(self._lanes // width):
+        for copy in range(self._lanes // LANES):
             address = step + agent * frame[Frame.REWARD_ROW] + frame[Frame.REWARD_COPY] * copy
-            reward = rewards.pick(range(copy * width, (copy + 1) * width))
-            address.store(fma(reward, discount, where(adds, address.load(FLOAT, width), 0.0)))
+            reward = rewards.pick(range(copy * LANES, (copy + 1) * LANES))
+            address.store(fma(reward, discount, where(adds, address.load(FLOAT, LANES), 0.0)))
 
     def _record(self, node: Node, row: Row, value: Lanes) -> None:
         self._tape_address(node, self.layout.plan.records[node], row).store(value)
@@ -360,7 +355,7 @@ class Phase:
         if op == "noise":
             return self._noise(node, row)
         if op == "tape":
-            return self._tape_address(node, node.data, row).load(FLOAT, self._width)
+            return self._tape_address(node, node.data, row).load(FLOAT, LANES)
         if op == "theta":
             return self._theta(node, row)
         if op == "setting":

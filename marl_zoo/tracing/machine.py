@@ -1,7 +1,7 @@
 """A plan's kernels with their memory, ready to play 16 directions at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,9 +18,8 @@ from marl_zoo.tracing.layout import BufferKey, Layout
 from marl_zoo.tracing.nodes import Node
 from marl_zoo.tracing.tiles import Tiles
 
-_SMALL_BYTES = 2**20  # Below this, threads take whole blocks of directions, not agents.
-_HALF = LANES // 2
-_WORTH_HALVING = 100_000  # Rows times turns: about a millisecond, which repays a second kernel.
+_SMALL_BYTES = 2**20  # Below this, threads can take whole blocks of directions.
+_WORK_A_TURN = 400  # Operations on 16 lanes, for each thread. With fewer, waiting costs more.
 
 
 @dataclass
@@ -75,20 +74,15 @@ class Machine:
     Args:
         copies: the number of offsets; 0 for one copy that is not perturbed.
         discounts: [t], for each step of an episode.
-        width: the lanes of a block.
     """
 
-    def __init__(
-        self, plan: Plan, team: Team, copies: int, discounts: np.ndarray, width: int = LANES
-    ) -> None:
+    def __init__(self, plan: Plan, team: Team, copies: int, discounts: np.ndarray) -> None:
         self.plan = plan
         self._team = team
-        self._discounts = discounts
-        self._can_be_halved = copies == 0 and width == LANES
-        self._lanes = width * max(copies, 1)
+        self._lanes = LANES * max(copies, 1)
         self._layout = layout = Layout(plan, team.agents)
         writers = {
-            _Stage(part is plan.start, phase): Phase(layout, part, phase, copies, width)
+            _Stage(part is plan.start, phase): Phase(layout, part, phase, copies)
             for part in (plan.start, plan.step)
             for phase in range(len(part.loops))
         }
@@ -125,24 +119,26 @@ class Machine:
         """Fill the batch's rewards and tapes. False if it gave up."""
         blocks = len(batch.samples)
         size = 4 * (self.rows * self._lanes + len(batch.theta) * LANES)
-        if size >= _SMALL_BYTES or self._team.size > 1:
-            self._share_agents(batch, size)
-            return self._went_well()
-        work = size / (4 * LANES) * len(self._turns) * blocks
-        has_idle_threads = threads.available() >= 2 * blocks
-        if self._can_be_halved and has_idle_threads and work >= _WORTH_HALVING:
-            return self._run_in_halves(batch)
-        self._share_blocks(batch, size, min(threads.worthwhile(work), blocks))
+        by_agents = threads.available()
+        by_blocks = 0
+        if size < _SMALL_BYTES and self._team.size == 1:
+            useful = threads.worthwhile(size / (4 * LANES) * len(self._turns) * blocks)
+            by_agents = min(useful, self._work_a_turn // _WORK_A_TURN)
+            by_blocks = min(useful, blocks)
+        if by_agents > by_blocks:
+            self._share_agents(batch, size, by_agents)
+        else:
+            self._share_blocks(batch, size, by_blocks)
         return self._went_well()
 
-    def _share_agents(self, batch: Batch, state_bytes: int) -> None:
-        """All threads work on one block at a time. On a rank, one more sends and receives."""
-        tiles = self._tiled(threads.available(), state_bytes)
-        count = threads.available() + 1 if self._team.size > 1 else threads.available()
-        self._allocate(arenas=1, frames=count)
+    def _share_agents(self, batch: Batch, state_bytes: int, count: int) -> None:
+        """`count` threads work on one block at a time. On a rank, one more sends and receives."""
+        tiles = self._tiled(count, state_bytes)
+        frames = count + 1 if self._team.size > 1 else count
+        self._allocate(arenas=1, frames=frames)
         for block in range(len(batch.samples)):
             words = batch.words(block)
-            tiles.run([self._frame(thread, 0, words) for thread in range(count)])
+            tiles.run([self._frame(thread, 0, words) for thread in range(frames)])
 
     def _share_blocks(self, batch: Batch, state_bytes: int, count: int) -> None:
         """Each of `count` threads takes whole blocks, in an arena of its own."""
@@ -171,28 +167,10 @@ class Machine:
         return self._went_well()
 
     @cached_property
-    def _halved(self) -> "Machine":
-        return Machine(self.plan, self._team, 0, self._discounts, _HALF)
-
-    def _run_in_halves(self, batch: Batch) -> bool:
-        """A small graph's agents cannot be shared among threads, but a block's lanes can."""
-        outputs = [batch.rewards, *batch.tapes]
-        views = [x.reshape(*x.shape[:-2], 2 * x.shape[-2], _HALF) for x in outputs]
-        # Two threads that write to one cache line at every step would slow each other down.
-        apart = [buffer(*x.shape[:-1], LANES)[..., :_HALF] if len(x) == 1 else x for x in views]
-        rewards, *tapes = apart
-        halves = replace(
-            batch,
-            samples=batch.samples.reshape(-1, _HALF),
-            offsets=batch.offsets.reshape(-1, _HALF),
-            rewards=rewards,
-            tapes=tapes,
-        )
-        went_well = self._halved.run(halves)
-        for view, written in zip(views, apart, strict=True):
-            if written is not view:
-                view[...] = written
-        return went_well
+    def _work_a_turn(self) -> int:
+        step = self.plan.step
+        operations = sum(node.rows for node in step.nodes) * self._lanes // LANES
+        return operations // (len(step.loops) - 1)
 
     def _in_turns(self, steps: int) -> list[list[tuple[_Stage, int]]]:
         """Each turn's stages, with their steps. Agents wait for each other only between turns."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from marl_zoo.kernels import threads
 from marl_zoo.kernels.lanes import FLOAT, LANES, LONG, WORD, Lanes, buffer, repeat
 from marl_zoo.kernels.native import compile_kernels
+from marl_zoo.kernels.schedules import Schedule
 from marl_zoo.tensors.slots import Slots
 from marl_zoo.tracing.assignment import Plan
 from marl_zoo.tracing.derivatives import parameter_adjoints, scattered
@@ -110,7 +111,7 @@ class Pullback:
         with ExitStack() as kept:
             tapes = [x, w, out[None]]
             frames = [kept.enter_context(self._frame(theta, settings, tapes)) for _ in range(count)]
-            threads.Schedule.over(ends, self._kernel, self._arguments).run(frames)
+            Schedule.over(ends, self._kernel, self._arguments).run(frames)
         return not any(frame[Frame.GAVE_UP] for frame in frames)
 
     def terms(

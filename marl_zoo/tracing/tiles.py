@@ -22,7 +22,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from marl_zoo.graphs.sparse import relation, starts
 from marl_zoo.kernels.helpers import overlap
-from marl_zoo.kernels.threads import Schedule, cuts
+from marl_zoo.kernels.schedules import Schedule
+from marl_zoo.kernels.threads import cuts
 
 TILE_BYTES = 2_500_000
 _SMALLER = 5  # Tiles so many times smaller fit a core's own cache, and suit a thin graph.

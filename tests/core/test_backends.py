@@ -163,9 +163,9 @@ def test_where_kernels_cannot_be_loaded_training_runs_in_torch(failure, monkeypa
         torch.testing.assert_close(gradient("auto"), expected, rtol=1e-3, atol=1e-3)
 
 
-def test_halving_a_block_between_threads_does_not_change_a_bit(monkeypatch):
-    monkeypatch.setattr(machine, "_WORTH_HALVING", 0)
-    env = mz.Epidemic(mz.ring(5), horizon=4)
+def test_sharing_a_small_graph_among_threads_does_not_change_a_bit(monkeypatch):
+    monkeypatch.setattr(machine, "_WORK_A_TURN", 1)
+    env = mz.Epidemic(mz.ring(5), horizon=400)
     rollouts = FusedRollouts(env, randomised(mz.Linear(env)), explores=True)
 
     def played(threads):
@@ -174,7 +174,7 @@ def test_halving_a_block_between_threads_does_not_change_a_bit(monkeypatch):
             return [x.clone() for x in explored] + [rollouts.returns(noise_for(env, 16)).clone()]
 
     torch.testing.assert_close(played(2), played(1), rtol=0, atol=0)
-    assert "_halved" in vars(rollouts._machine(True, 0))
+    assert set(rollouts._machine(True, 0)._tiles) == {1, 2}
 
 
 def test_reach_sums_are_the_same_in_python_and_compiled(monkeypatch):
