@@ -64,29 +64,30 @@ class ByAgents(Team):
         return min(everyones(count))
 
     def pool(self, group: np.ndarray, wanted: np.ndarray) -> Sums:
-        return self._pooling(group, wanted)
+        return self._pooling(group, wanted, in_float64=True)
 
     def fetch(self, wanted: np.ndarray) -> Sums:
-        pooled = self._pooling(np.arange(len(self._rank_of)), wanted)
-        return lambda x: pooled(x, np.empty((len(wanted), x.shape[1]), x.dtype))
+        return self._pooling(np.arange(len(self._rank_of)), wanted, in_float64=False)
 
-    def _pooling(self, group: np.ndarray, wanted: np.ndarray) -> Callable[..., np.ndarray]:
-        """A function like `Pool`, over all ranks' agents."""
+    def _pooling(self, group: np.ndarray, wanted: np.ndarray, in_float64: bool) -> Sums:
+        """Or else in the precision of what is summed."""
         requests = everyones(wanted)
         own = group[self.agents]
-        pool = Pool(own, wanted)
+        only_for_others = np.setdiff1d(np.intersect1d(np.concatenate(requests), own), wanted)
+        held = np.concatenate([wanted, only_for_others])
+        pool = Pool(own, held)
         place = np.zeros(group.max() + 1, np.int64)
-        place[wanted] = np.arange(len(wanted))
+        place[held] = np.arange(len(held))
         send = self._by_rank(lambda rank: place[np.intersect1d(requests[rank], own)])
         receive = self._by_rank(
             lambda rank: place[np.intersect1d(wanted, group[self._rank_of == rank])]
         )
 
-        def pooled(x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-            sums = pool(x, out)
+        def pooled(x: np.ndarray) -> np.ndarray:
+            sums = pool(x, None if in_float64 else np.empty((len(held), x.shape[1]), x.dtype))
             for rank, rows in self._swap(sums, send, receive, "returns").items():
                 sums[receive[rank]] += rows
-            return sums
+            return sums[: len(wanted)]
 
         return pooled
 

@@ -304,6 +304,8 @@ class Phase:
         if not in_arena:
             return self._frame[Frame.SCRATCH] + place * (4 * self._lanes)
         address = self._frame[Frame.ARENA] + place * (4 * self._lanes)
+        if through and all(source.op == "state" for source in sources):
+            return address  # Its owners have asked for it.
         return address.ahead(_ROWS_AHEAD, self._lanes)
 
     def _value(self, node: Node, row: Row) -> Lanes:
