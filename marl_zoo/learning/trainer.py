@@ -108,7 +108,8 @@ class Trainer:
         self.epochs = self._planned_epochs()
         self.reviews = Reviews(self.budget, keep_best, self._returns)
         self.curve: list[Point] = []
-        if self._may_tune and standardize is not False and policy.can_standardize():
+        may_standardize = self._may_tune if standardize is None else standardize
+        if may_standardize and policy.can_standardize():
             policy.expect_scaling()
         self._assembly = Assembly(env, policy, self._rate, backend, memory_gb, self._parts())
         self.oracle.start(env.graph.agents, directions)

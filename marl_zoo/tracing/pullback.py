@@ -127,12 +127,16 @@ class Pullback:
         self._arguments[Argument.T] = len(x)
         sizes = np.diff(self._start)[places]
         skipped = self._start[places] - (np.cumsum(sizes) - sizes)  # Rows that `out` leaves out.
+        listed = self._places.ctypes.data
+        arguments = self._arguments.ctypes.data
         address = Frame.TAPES + TAPE_WORDS * GRADIENT
         with self._frame(theta, settings, [x, w, out]) as frame:
             origins = frame[address] - skipped * out.strides[1]
+            frame_address = frame.ctypes.data
             for place, origin in zip(places.tolist(), origins.tolist(), strict=True):
                 frame[address] = origin
-                self._call(frame, place, place + 1)
+                entry = listed + 4 * place
+                self._kernel.call(arguments, frame_address, entry, entry + 4)
         return not frame[Frame.GAVE_UP]
 
     @contextmanager
@@ -146,8 +150,3 @@ class Pullback:
         frame[Frame.THETA] = theta.ctypes.data
         frame[Frame.SETTINGS] = settings.ctypes.data
         yield frame
-
-    def _call(self, frame: np.ndarray, low: int, high: int) -> None:
-        listed = self._places.ctypes.data
-        arguments = self._arguments.ctypes.data
-        self._kernel.call(arguments, frame.ctypes.data, listed + 4 * low, listed + 4 * high)
