@@ -16,6 +16,8 @@ from marl_zoo.errors import InputError
 GB = 1e9
 JOBS_AT_ONCE = "MARL_ZOO_JOBS_AT_ONCE"  # The variable in which a sweep tells its workers.
 _MANY_ROWS = 10**6
+_M_TRIM_THRESHOLD = -1  # As in malloc.h, like the next.
+_M_MMAP_THRESHOLD = -3
 _PROCESS = Path("/proc/self")
 
 
@@ -76,5 +78,16 @@ def give_back(rows: int) -> None:
     """
     if rows >= _MANY_ROWS:
         gc.collect()
-        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-            trim(0)
+        _call_glibc("malloc_trim", 0)
+
+
+def reuse_freed_memory() -> None:
+    """For a whole process. Otherwise the system clears an epoch's temporaries anew each time."""
+    _call_glibc("mallopt", _M_MMAP_THRESHOLD, 2**25)  # The most that it allows.
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, 2**28)
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
+    """Or do nothing, on a system without that function."""
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)

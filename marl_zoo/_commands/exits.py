@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from marl_zoo.errors import DivergedError, InputError, Note, RankLostError
+from marl_zoo.ram import reuse_freed_memory
 
 EXPECTED = (InputError, DivergedError, RankLostError, OSError, MemoryError)
 _OBJECTS_PER_COLLECTION = 1_000_000  # Python's own setting is 700, or 2,000.
@@ -39,6 +40,7 @@ def command(main: Callable[..., Any]) -> Callable[..., Any]:
             sys.stdout.reconfigure(errors="backslashreplace")
         # Torch then asks for huge pages, as NumPy does, which makes its large temporaries cheaper.
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+        reuse_freed_memory()
         try:
             with _notes(), _rare_collections():
                 return main(*arguments)

@@ -39,7 +39,8 @@ class Record:
         self._team = trainer.rollouts.team
         epochs = trainer.epochs
         env = trainer.env
-        self.every = _setting(config, "every", max(epochs // 100, min(epochs // 10, 5), 1))
+        apart = 10 if env.graph.agents >= _VAST else 5  # Epochs. A vast graph's curve is smooth.
+        self.every = _setting(config, "every", max(epochs // 100, min(epochs // 10, apart), 1))
         self.fresh_episodes = fresh_episodes(env, config)
         self._episodes = _setting(config, "episodes", episodes_within(env, 2**23, 4096))
         self._curve_episodes = _setting(config, "curve_episodes", episodes_within(env, 2**17, 64))

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -44,11 +46,23 @@ def test_random_families_follow_their_seed(family):
     assert nx.is_weakly_connected(family(60))
 
 
+def test_small_reach_sets_are_listed_and_larger_ones_are_not():
+    graph = nx.DiGraph([(0, 1), (1, 0), (1, 2), (0, 3), (2, 4), (3, 4), (5, 4)])
+    listed = mz.Graph(graph).condensation.listed_reach.toarray()
+    for agent in graph:
+        assert set(np.flatnonzero(listed[agent])) == {agent, *nx.descendants(graph, agent)}
+    assert mz.Graph(mz.chain(8)).condensation.listed_reach.sum() == 36
+    assert mz.Graph(mz.chain(9)).condensation.listed_reach is None
+
+
 def assert_reach_sums(graph):
     x = np.random.default_rng(0).normal(size=len(graph))
     place = {node: i for i, node in enumerate(graph)}
     expected = [sum(x[place[j]] for j in nx.descendants(graph, i) | {i}) for i in graph]
-    np.testing.assert_allclose(mz.Graph(graph).condensation.reach_sum(x), expected, atol=1e-10)
+    for listed_up_to in (0, len(graph)):  # By intervals, then by lists.
+        with mock.patch.object(clusters, "_LISTED", listed_up_to):
+            sums = mz.Graph(graph).condensation.reach_sum(x)
+        np.testing.assert_allclose(sums, expected, atol=1e-10)
 
 
 @settings(max_examples=150)

@@ -5,6 +5,8 @@ import torch
 from support import assert_backends_agree
 
 import marl_zoo as mz
+from marl_zoo.kernels import native, normal
+from marl_zoo.kernels.lanes import FLOAT, LANES, repeat
 from marl_zoo.tensors.noise import Stream
 
 GRAPH = mz.Graph(mz.chain(1000))
@@ -23,6 +25,26 @@ def test_normal_numbers_have_normal_moments_and_tails():
         assert abs((z > edge).sum() - expected) < 4 * np.sqrt(expected)
         assert abs((z < -edge).sum() - expected) < 4 * np.sqrt(expected)
     assert scipy.stats.kstest(z[:500_000], "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("by_table", [False, True])
+def test_both_interpolants_give_the_normal_quantile_to_rounding(by_table, monkeypatch):
+    if by_table and not native.has_feature("avx512f"):
+        pytest.skip("this processor has no such table")
+    monkeypatch.setattr(normal, "has_feature", lambda name: by_table)
+
+    def write(given, out, low, high):
+        def vector(n):
+            (out + n).store(normal.size_beyond((given + n).load(FLOAT, LANES)))
+
+        repeat(low, high, vector, step=4 * LANES)
+
+    masses = np.random.default_rng(0).permutation(2 ** np.linspace(-32, 0, 32 * 512 + 1)[:-1])
+    masses = masses.astype(np.float32)
+    sizes = np.empty_like(masses)
+    (kernel,) = native.compile_kernels([write])
+    kernel.call(masses.ctypes.data, sizes.ctypes.data, 0, masses.nbytes)
+    np.testing.assert_allclose(sizes, scipy.stats.norm.isf(masses.astype(float) / 2), rtol=1e-6)
 
 
 def test_uniform_numbers_fill_the_open_interval():
