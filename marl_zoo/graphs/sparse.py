@@ -59,6 +59,15 @@ class RowSums:
             filled += sizes
         return RowSums(start, rows)
 
+    @staticmethod
+    def identity(groups: int) -> "RowSums":
+        return RowSums(np.arange(groups + 1), np.arange(groups))
+
+    def of(self, groups: np.ndarray) -> "RowSums":
+        """Those groups alone."""
+        sizes = self.start[groups + 1] - self.start[groups]
+        return RowSums(starts(sizes), self.rows[ranges(self.start[groups], sizes)])
+
     def __call__(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self._scratch(len(self.start) - 1, x.shape[1]) if out is None else out
         gather_sum(self.start, self.rows, np.ascontiguousarray(x), out)

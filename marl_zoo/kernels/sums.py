@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import scipy.sparse as sp
+from llvmlite import ir
 
 from marl_zoo.kernels.lanes import DOUBLE, FLOAT, LANES, LONG, WORD, Lanes, constant, fma, repeat
 from marl_zoo.kernels.native import Kernel, compile_kernels, kernel_if_possible
@@ -30,22 +31,34 @@ def project(
     launch(_project(), start, blocks / 2, weights, directions, directions.strides[0], blocks, out)
 
 
+def sum_of_rows(
+    start: Lanes, index: Lanes, i: Lanes, x: Lanes, stride: Lanes, kind: ir.Type, zero: Lanes
+) -> Lanes:
+    """In the code being written, the first columns of out[i] in `gather_sum`, as many as `zero`'s.
+
+    The rows of x are `stride` bytes apart, and hold numbers of that kind.
+    """
+
+    def add(n: Lanes, total: Lanes) -> list[Lanes]:
+        row = (index + n * 4).load(WORD).cast("zext", LONG)
+        term = (x + row * stride).load(kind, zero.lanes)
+        return [total + term.cast("fpext", zero.element)]
+
+    return repeat(start[i], start[i + 1], add, zero)[0]
+
+
 @functools.cache
 def _gather_sum(given: int, wanted: int, lanes: int) -> Kernel | None:
     kinds = {4: FLOAT, 8: DOUBLE}
 
     def write(words: Lanes, _: Lanes, low: Lanes, high: Lanes) -> None:
         start, index, x, out, batch = map(words.__getitem__, range(5))
-        zero = constant(words.to, kinds[max(given, wanted)], [0.0] * lanes)
+        wider = kinds[max(given, wanted)]
 
         def group(i: Lanes) -> None:
             def columns(b: Lanes) -> None:
-                def add(n: Lanes, total: Lanes) -> list[Lanes]:
-                    row = (index + n * 4).load(WORD).cast("zext", LONG)
-                    term = (x + (row * batch + b) * given).load(kinds[given], lanes)
-                    return [total + term.cast("fpext", zero.element)]
-
-                (total,) = repeat(start[i], start[i + 1], add, zero)
+                terms = x + b * given, batch * given, kinds[given]
+                total = sum_of_rows(start, index, i, *terms, constant(x.to, wider, [0.0] * lanes))
                 (out + (i * batch + b) * wanted).store(total.cast("fptrunc", kinds[wanted]))
 
             repeat(0, batch, columns, step=lanes)

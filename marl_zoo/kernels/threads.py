@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from marl_zoo.kernels.lanes import buffer
 from marl_zoo.kernels.native import Kernel
 from marl_zoo.kernels.schedules import Schedule
 
@@ -47,12 +48,18 @@ def cuts(done: np.ndarray, parts: int) -> np.ndarray:
     return places
 
 
-def launch(kernel: Kernel, start: np.ndarray, width: float, *arguments: Any) -> None:
-    """Call it on ranges of agents. Its arguments are `start`, then these arrays and integers."""
+def launch(
+    kernel: Kernel, start: np.ndarray, width: float, *arguments: Any, frame: int = 0
+) -> None:
+    """Call it on ranges of agents. Its arguments are `start`, then these arrays and integers.
+
+    Each thread has `frame` floats of its own to work in, which start at zero.
+    """
     given = (start, *arguments)
     words = np.array([x.ctypes.data if isinstance(x, np.ndarray) else x for x in given], np.int64)
     threads = worthwhile(int(start[-1]) * width)
+    frames = [buffer(frame) if frame else words for _ in range(threads)]
     if threads == 1:
-        kernel.call(words.ctypes.data, 0, 0, len(start) - 1)
+        kernel.call(words.ctypes.data, frames[0].ctypes.data, 0, len(start) - 1)
     else:
-        Schedule.over(cuts(start, SHARES * threads), kernel, words).run([words] * threads)
+        Schedule.over(cuts(start, SHARES * threads), kernel, words).run(frames)

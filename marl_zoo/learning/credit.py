@@ -1,6 +1,6 @@
 """`value=auto`: credit that reaches as far as influence is measured to."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -88,29 +88,20 @@ class Auto(Reach):
 
     @cached_property
     def shell_sizes(self) -> np.ndarray:
-        """[shell], the mean number of agents in each of those that `by_shell` gives."""
+        """[shell], mean numbers of agents: itself, each listed shell, and any rest of its reach."""
         within = self._team.total(self._surroundings.within.sum(1)) / self.env.graph.agents
         sizes = np.concatenate([[1], np.diff(within, prepend=0)])
         return sizes if sizes[-1] else sizes[:-1]
 
-    def by_shell(self, x: np.ndarray, out: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        """The first `count` shells of x[agent, batch].
-
-        They are x itself; then, in `out`, its sums over each listed shell and over the rest.
-        """
-        yield x
-        if count == 1:
-            return
+    def listed_shells(self, x: np.ndarray) -> list[tuple[RowSums, np.ndarray]]:
+        """For each, what sums x[agent, batch] over it, and the rows to give to that."""
         fetch, listed, _ = self._surroundings
         rows = fetch(x)
-        if count <= 1 + len(listed):
-            yield from (sums(rows, out) for sums in listed[: count - 1])
-            return
-        near = x.copy()
-        for sums in listed:
-            yield sums(rows, out)
-            near += out
-        yield np.subtract(super().__call__(torch.from_numpy(x)[None]).numpy(), near, out=out)
+        return [(sums, rows) for sums in listed]
+
+    def over_reach(self, x: np.ndarray) -> np.ndarray:
+        """The sums of x[agent, batch] over all shells together."""
+        return self._over_reach(x)
 
     def __call__(self, rewards: Tensor) -> Tensor:
         if not self.measures:
@@ -155,7 +146,7 @@ class Auto(Reach):
         return self.in_words(self._last_found())
 
     def hops_to(self, shell: int) -> int:
-        """The radius of a shell of `by_shell`; for the rest, that of the last one listed."""
+        """The radius of a shell of `shell_sizes`; for the rest, that of the last one listed."""
         return (0, *RADII)[min(shell, len(self._surroundings.shells))]
 
     def in_words(self, shell: int) -> str:

@@ -7,7 +7,6 @@ With all w_c = 1 this is the paper's local value from step t on, and the gradien
 cells add nothing but noise, so a cell counts only once it is seen to depend on the actions.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,19 +99,17 @@ class Cells:
     def measure(
         self,
         evidence: Evidence,
-        by_shell: Iterable[np.ndarray],
-        places: np.ndarray,
+        by_shell: np.ndarray,
         groups: np.ndarray,
         slopes: Tensor,
     ) -> None:
         """Add what some agents show to the evidence.
 
         Args:
-            by_shell: as `Advantages` gives it.
-            places: where those agents are in the team. groups: theirs.
+            by_shell: as `Advantages` gives it for those agents. groups: theirs.
             slopes: [t, those agents, parameter, lane], of the log-probabilities of their actions.
         """
-        g = self._estimates(np.stack([x[places] for x in by_shell], 1), slopes)
+        g = self._estimates(by_shell, slopes)
         sums = g.sum(1)
         squares = (g * g).sum(1)
         new = np.zeros((2, len(evidence.common) + 1, *sums.shape[1:]))
@@ -134,7 +131,7 @@ class Cells:
         evidence.proven = evidence.proven | (errors > _APART)
 
     def _estimates(self, to_go: np.ndarray, slopes: Tensor) -> np.ndarray:
-        """to_go[agent, shell, t + 1, lane] -> g[agent, episode, parameter, shell, lag]
+        """to_go[agent, shell, t, lane] -> g[agent, episode, parameter, shell, lag]
 
         Each agent's estimates from one cell have length one, so that no outlier decides.
         """

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from marl_zoo.envs.base import Environment
 from marl_zoo.graphs.sparse import ranges
+from marl_zoo.kernels.lags import scale_by_owner
 from marl_zoo.kernels.lanes import LANES
 from marl_zoo.learning.controllers import logit_rows
 from marl_zoo.learning.credit import Auto
@@ -89,7 +90,9 @@ class StepEstimator(Estimator):
             unit = torch.where(size > 0, 1 / size, 0)
             if measuring and not exploration:
                 exploration = self._exploration(epoch, block.scores, advantages, unit, samples)
-            by_lane = self._jacobian().total(block.inputs, self._credited(block.scores, advantages))
+            credited = block.scores  # In their place, to spare a copy.
+            scale_by_owner(credited.numpy(), self._actions.start, advantages.numpy())
+            by_lane = self._jacobian().total(block.inputs, credited)
             by_episode.append(_BY_EPISODE[:count] @ by_lane.T)
             if self.oracle.normalize:
                 by_episode[-1] *= unit[self.rollouts.layout.owner.cpu()]
@@ -216,8 +219,8 @@ class StepEstimator(Estimator):
             for x, w in zip(block.inputs.split(at_once), block.scores.split(at_once), strict=True)
         ]
         groups = self._sample.group_of(places)
-        by_shell = self._advantages.by_shell(len(self.measured.evidence.found))
-        self.cells.measure(self.measured.evidence, by_shell, places, groups, torch.cat(slopes))
+        by_shell = self._advantages.by_shell(places, len(self.measured.evidence.found))
+        self.cells.measure(self.measured.evidence, by_shell, groups, torch.cat(slopes))
 
     def _steps_at_once(self) -> int:
         return max(_TERMS_AT_ONCE // (LANES * self._sample.most_parameters), 1)
@@ -236,14 +239,6 @@ class StepEstimator(Estimator):
         sums[1, actions] = scores.abs().sum((1, 2))
         sums[2, actions] = drawn.sum((1, 2)) if self._is_masked else samples
         return Exploration(*sums)
-
-    def _credited(self, scores: Tensor, advantages: Tensor) -> Tensor:
-        """scores[t, action, lane] times their agents' advantages, in the place of the scores."""
-        by_step = advantages.transpose(0, 1)
-        if each := self._actions.each:
-            scores.unflatten(1, (-1, each)).mul_(by_step[:, :, None])
-            return scores
-        return scores.mul_(by_step.index_select(1, self._actions.owner))
 
     def _actions_of(self, places: np.ndarray) -> np.ndarray:
         return ranges(self._actions.start[places], self._actions.sizes[places])

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from marl_zoo.graphs.sparse import starts
+from marl_zoo.graphs.sparse import ranges, starts
 from marl_zoo.learning.pooling import Likeness
 from marl_zoo.learning.rollouts import Rollouts
 
@@ -61,12 +61,15 @@ class Sample:
 
     def watched(self, places: np.ndarray) -> tuple[Tensor, Tensor]:
         """[agent, width]: rows among these agents' parameters, and whether each is a real one."""
-        rows = np.zeros((len(places), self.width), int)
-        exists = np.zeros(rows.shape, bool)
-        first = starts(self._layout.sizes[places])
-        for k, place in enumerate(places.tolist()):
-            plain = np.flatnonzero(self._is_plain[self._layout.rows(place)])
-            count = min(len(plain), self.width)
-            rows[k, :count] = first[k] + plain[np.arange(count) * len(plain) // max(count, 1)]
-            exists[k, :count] = True
+        sizes = self._layout.sizes[places]
+        is_plain = self._is_plain[ranges(self._layout.start[places], sizes)]
+        # Of an agent's plain parameters, an even spread is watched.
+        plain_before = starts(is_plain)[starts(sizes), None]
+        plain = np.diff(plain_before, axis=0)
+        count = np.minimum(plain, self.width)
+        column = np.arange(self.width)
+        exists = column < count
+        chosen = plain_before[:-1] + column * plain // np.maximum(count, 1)
+        rows = np.zeros(exists.shape, int)
+        rows[exists] = np.flatnonzero(is_plain)[chosen[exists]]
         return torch.from_numpy(rows), torch.from_numpy(exists)
