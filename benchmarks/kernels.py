@@ -52,7 +52,7 @@ CHAINS, TURNS = 12, 4_000_000  # Independent sums, enough to keep every unit bus
 
 
 def checking() -> None:
-    """The share of a default run's CPU time that goes on checks, at 10,000 agents."""
+    """The share of a default run's time that goes on checks, at 10,000 agents."""
     row("", "whole, s", "against torch", "watching", "both")
     for name, overrides in RUNS.items():
         config = compose([*overrides, "scale.agents=10000"])
@@ -62,25 +62,23 @@ def checking() -> None:
             for owner, attribute, kind in TIMED:
                 timed = _timed(getattr(owner, attribute), spent, kind)
                 patches.enter_context(mock.patch.object(owner, attribute, timed))
-            started = time.process_time()
+            started = time.perf_counter()
             trainer = build_trainer(config, graph)
             trainer.train()
             trainer.evaluate(16)
-            whole = time.process_time() - started
+            whole = time.perf_counter() - started
         assert trainer.backend == "fused"
         parts = spent["against torch"], spent["watching"], spent.total()
         row(name, f"{whole:.1f}", *(f"{part / whole:.1%}" for part in parts))
 
 
-def _timed(
-    function: object, spent: Counter[str], kind: str, clock: object = time.process_time
-) -> object:
+def _timed(function: object, spent: Counter[str], kind: str) -> object:
     def call(*arguments: object, **options: object) -> object:
-        started = clock()
+        started = time.perf_counter()
         try:
             return function(*arguments, **options)
         finally:
-            spent[kind] += clock() - started
+            spent[kind] += time.perf_counter() - started
 
     return call
 
@@ -92,7 +90,7 @@ def shares() -> None:
         spent: Counter[str] = Counter()
         with ExitStack() as stack:
             for owner, attribute, kind in PARTS:
-                timed = _timed(getattr(owner, attribute), spent, kind, time.perf_counter)
+                timed = _timed(getattr(owner, attribute), spent, kind)
                 stack.enter_context(mock.patch.object(owner, attribute, timed))
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             stack.enter_context(redirect_stdout(io.StringIO()))

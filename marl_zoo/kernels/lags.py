@@ -19,10 +19,10 @@ _compiled = functools.cache(kernel_if_possible)
 
 
 class Term(NamedTuple):
-    """y[i] is the sum of x[index[start[i]:start[i + 1]], t * lane]. Each lag has a weight."""
+    """y[i] is the sum of x[rows[start[i]:start[i + 1]], t * lane]. Each lag has a weight."""
 
     start: np.ndarray
-    index: np.ndarray
+    rows: np.ndarray
     x: np.ndarray
     weights: np.ndarray
 
