@@ -209,7 +209,7 @@ def ring() -> None:
 
 
 def together() -> None:
-    """Whole commands: two at once with the default threads and with one each, and one alone."""
+    """Whole commands, two at once and one alone, beside `threads=1`. Medians of five turns."""
     row("", "s, two at once", "over threads=1", "s, alone", "over threads=1")
     for name, keys in {
         "warehouse, 10,000": ["graph=alternating_ring", "scale.agents=10000", "scale.epochs=100"],
@@ -231,8 +231,9 @@ def together() -> None:
         seconds(1, "scale.epochs=1")  # Fills the cache of kernels.
         cells = []
         for runs in (2, 1):
-            default, single = seconds(runs), seconds(runs, "threads=1")
-            cells += [f"{default:.1f}", f"{default / single:.2f}"]
+            turns = [(seconds(runs), seconds(runs, "threads=1")) for _ in range(5)]
+            default, single = np.transpose(turns)
+            cells += [f"{np.median(default):.1f}", f"{np.median(default / single):.2f}"]
         row(name, *cells)
 
 
