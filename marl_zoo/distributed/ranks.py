@@ -70,7 +70,7 @@ class ByAgents(Team):
         return self._pooling(np.arange(len(self._rank_of)), wanted, in_float64=False)
 
     def _pooling(self, group: np.ndarray, wanted: np.ndarray, in_float64: bool) -> Sums:
-        """Or else in the precision of what is summed."""
+        """`pool`, with sums in float64 or else in the precision of what is summed."""
         requests = everyones(wanted)
         own = group[self.agents]
         only_for_others = np.setdiff1d(np.intersect1d(np.concatenate(requests), own), wanted)

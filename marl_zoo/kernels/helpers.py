@@ -21,7 +21,7 @@ from llvmlite import ir
 from marl_zoo.kernels.lanes import LONG, WORD, Lanes, constant, repeat, repeat_while, variable
 from marl_zoo.kernels.native import SIGNATURE, Kernel, compile_kernels
 
-LINGER_NANOSECONDS = 5_000_000  # Longer than most pauses between the kernels of an epoch.
+_LINGER_NANOSECONDS = 5_000_000  # Longer than most pauses between the kernels of an epoch.
 _TIME_UTC = 1  # As C has it.
 _local = threading.local()
 
@@ -65,7 +65,7 @@ class _Helper:
             self._attending = _pool(os.getpid()).submit(self._attend, _kernels().attend)
 
     def _attend(self, kernel: Kernel) -> None:
-        kernel.call(self.address, 0, 0, LINGER_NANOSECONDS)
+        kernel.call(self.address, 0, 0, _LINGER_NANOSECONDS)
 
 
 def together(calls: Sequence[Call]) -> None:
@@ -100,8 +100,7 @@ def give_way_address() -> int:
 
 def call_at(address: Lanes, *arguments: Lanes, kind: ir.FunctionType = SIGNATURE) -> None:
     """In the code being written, call the function at that address."""
-    function = address.to.inttoptr(address.value, kind.as_pointer())
-    address.to.call(function, [x.value for x in arguments])
+    address.to.call(address.pointer(kind), [x.value for x in arguments])
 
 
 def give_way(address: Lanes) -> None:
@@ -195,7 +194,7 @@ def _make(call: Lanes) -> None:
 def _change(desk: Lanes, old: _State, new: _State) -> Lanes:
     """Atomically, if its state is `old`. Returns whether it was."""
     to = desk.to
-    state = to.inttoptr(desk.value, LONG.as_pointer())
+    state = desk.pointer(LONG)
     outcome = to.cmpxchg(state, LONG(int(old)), LONG(int(new)), "acq_rel", "acquire")
     return Lanes(to, to.extract_value(outcome, 1))
 

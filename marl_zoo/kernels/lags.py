@@ -1,4 +1,4 @@
-"""Sums along the time axis. All arrays are contiguous float32."""
+"""Sums and products along the time axis. All arrays are contiguous float32."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_zoo.kernels.lanes import FLOAT, LANES, Lanes, constant, fma, repeat
+from marl_zoo.kernels.lanes import FLOAT, LANES, ROWS_AHEAD, Lanes, constant, fma, repeat
 from marl_zoo.kernels.native import kernel_if_possible
 from marl_zoo.kernels.sums import gather_sum, sum_of_rows
 from marl_zoo.kernels.threads import launch
@@ -146,7 +146,7 @@ def _write_scale_by_owner(words: Lanes, _: Lanes, low: Lanes, high: Lanes) -> No
             factor = (factors + (i * steps + t) * _BYTES).load(FLOAT, LANES)
 
             def scale(row: Lanes) -> None:
-                address = (x + (t * rows + row) * _BYTES).ahead(8, LANES)
+                address = (x + (t * rows + row) * _BYTES).ahead(ROWS_AHEAD, LANES)
                 address.store(address.load(FLOAT, LANES) * factor)
 
             repeat(start[i], start[i + 1], scale)

@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 
 LANES = 16
+ROWS_AHEAD = 8  # How early `Lanes.ahead` should ask for rows that are walked in order.
 _CACHE_LINE = 64
 FLOAT, DOUBLE = ir.FloatType(), ir.DoubleType()
 BIT, WORD, LONG = ir.IntType(1), ir.IntType(32), ir.IntType(64)
@@ -113,14 +114,17 @@ class Lanes:
         packed = Lanes(self.to, self.to.bitcast(self.value, ir.IntType(self.lanes)))
         return packed.compare("!=", 0)
 
+    def pointer(self, kind: ir.Type) -> ir.Value:
+        """This address, as that of something of that kind."""
+        return self.to.inttoptr(self.value, kind.as_pointer())
+
     def load(self, element: ir.Type, lanes: int = 0) -> "Lanes":
         """What lies at this address."""
         kind = _kind(element, lanes)
-        pointer = self.to.inttoptr(self.value, kind.as_pointer())
-        return Lanes(self.to, self.to.load(pointer, align=4, typ=kind))
+        return Lanes(self.to, self.to.load(self.pointer(kind), align=4, typ=kind))
 
     def store(self, x: "Lanes") -> None:
-        self.to.store(x.value, self.to.inttoptr(self.value, x.value.type.as_pointer()), align=4)
+        self.to.store(x.value, self.pointer(x.value.type), align=4)
 
     def ahead(self, rows: int, lanes: int) -> "Lanes":
         """This address, after asking the cache for the row of floats so many rows further on.
@@ -129,7 +133,7 @@ class Lanes:
         does no harm past the end of one.
         """
         for line in range(0, 4 * lanes, _CACHE_LINE):
-            pointer = self.to.inttoptr((self + (4 * lanes * rows + line)).value, FLOAT.as_pointer())
+            pointer = (self + (4 * lanes * rows + line)).pointer(FLOAT)
             signature = ir.FunctionType(ir.VoidType(), [pointer.type, WORD, WORD, WORD])
             hint = self.to.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
             self.to.call(hint, [pointer, WORD(0), WORD(3), WORD(1)])  # To read, soon, data.

@@ -123,11 +123,11 @@ def _write_driver(words: Lanes, frame: Lanes, thread: Lanes, threads: Lanes) -> 
 
 
 def _read(counter: Lanes) -> Lanes:
-    pointer = counter.to.inttoptr(counter.value, LONG.as_pointer())
-    return Lanes(counter.to, counter.to.load_atomic(pointer, "acquire", 8, typ=LONG))
+    return Lanes(counter.to, counter.to.load_atomic(counter.pointer(LONG), "acquire", 8, typ=LONG))
 
 
 def _add_one(counter: Lanes) -> Lanes:
     """Atomically. Returns the count before."""
-    pointer = counter.to.inttoptr(counter.value, LONG.as_pointer())
-    return Lanes(counter.to, counter.to.atomic_rmw("add", pointer, LONG(1), "acq_rel"))
+    return Lanes(
+        counter.to, counter.to.atomic_rmw("add", counter.pointer(LONG), LONG(1), "acq_rel")
+    )

@@ -57,8 +57,9 @@ def _gather_sum(given: int, wanted: int, lanes: int) -> Kernel | None:
 
         def group(i: Lanes) -> None:
             def columns(b: Lanes) -> None:
-                terms = x + b * given, batch * given, kinds[given]
-                total = sum_of_rows(start, index, i, *terms, constant(x.to, wider, [0.0] * lanes))
+                zero = constant(x.to, wider, [0.0] * lanes)
+                first = x + b * given
+                total = sum_of_rows(start, index, i, first, batch * given, kinds[given], zero)
                 (out + (i * batch + b) * wanted).store(total.cast("fptrunc", kinds[wanted]))
 
             repeat(0, batch, columns, step=lanes)

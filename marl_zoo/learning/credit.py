@@ -124,7 +124,7 @@ class Auto(Reach):
                     part *= by_agent
                 values = np.add(part, values, out=part)
         if of_reach[1:].any() or not self._all_far:
-            others = super().__call__(rewards).cpu().numpy() - returns
+            others = self.over_reach(returns) - returns
             values = values + self.weights.of_agents(of_reach).astype(returns.dtype) * others
         return torch.from_numpy(values).to(rewards.device)
 
@@ -163,6 +163,6 @@ class Auto(Reach):
         """Weigh the evidence in changes[agent, direction] of the returns. See `ShellWeights`."""
         rows = self._fetch(changes)
         listed = [sums(rows, np.empty_like(changes)) for sums in self._shells]
-        whole = super().__call__(torch.from_numpy(changes).double()[None]).numpy()
+        whole = self.over_reach(changes.astype(np.float64))
         rest = (whole - sum(listed, changes)).astype(changes.dtype)
         self.weights.measure(changes, [*listed, rest], project, layout)

@@ -12,7 +12,18 @@ from enum import IntEnum, auto
 import numpy as np
 
 from marl_zoo.kernels import functions, random
-from marl_zoo.kernels.lanes import FLOAT, LANES, LONG, WORD, Lanes, constant, fma, repeat, where
+from marl_zoo.kernels.lanes import (
+    FLOAT,
+    LANES,
+    LONG,
+    ROWS_AHEAD,
+    WORD,
+    Lanes,
+    constant,
+    fma,
+    repeat,
+    where,
+)
 from marl_zoo.tensors.noise import ASIDE, VARIANT_BITS
 from marl_zoo.tracing.homes import Home
 from marl_zoo.tracing.layout import Groups, Layout, Site, grouped
@@ -51,8 +62,7 @@ class Argument(IntEnum):
 
 TAPE_WORDS = 3
 _NEAR = 4096  # Parameters up to this far apart can share one field of a record.
-_ROWS_AHEAD = 8  # In the arena and on tapes, these are asked of the cache before they are due.
-_PARAMETERS_AHEAD = 64  # The same in the directions.
+_PARAMETERS_AHEAD = 64  # Like `ROWS_AHEAD`, in the directions.
 _START = {"sum": 0.0, "amax": -math.inf, "amin": math.inf}
 _JOIN = {"sum": Lanes.__add__, "amax": functions.maximum, "amin": functions.minimum}
 _ONE_SIDED = {"maximum": "at_least", "minimum": "at_most"}  # Quicker, if the limit is no NaN.
@@ -279,7 +289,7 @@ class Phase:
         first = Frame.TAPES + TAPE_WORDS * where.tape
         address, per_step, per_row = self._frame[first : first + TAPE_WORDS]
         address = address + self._t * per_step + row.of((node, "tape"), rows) * per_row
-        return address.ahead(_ROWS_AHEAD, self._lanes)
+        return address.ahead(ROWS_AHEAD, self._lanes)
 
     def _address(self, node: Node, row: Row, through: bool = False) -> Lanes:
         """Of this row of a stored node; or, `through` a gather, of the row that it takes."""
@@ -306,7 +316,7 @@ class Phase:
         address = self._frame[Frame.ARENA] + place * (4 * self._lanes)
         if through and all(source.op == "state" for source in sources):
             return address  # Its owners have asked for it.
-        return address.ahead(_ROWS_AHEAD, self._lanes)
+        return address.ahead(ROWS_AHEAD, self._lanes)
 
     def _value(self, node: Node, row: Row) -> Lanes:
         if not node.rows:

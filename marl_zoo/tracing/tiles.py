@@ -115,10 +115,10 @@ class Tiles:
 
     def run_for_each(self, frames: Sequence[np.ndarray]) -> None:
         """A whole rollout for each frame, on a thread of its own. Not on a rank."""
-        for schedule in filter(
-            None, [self.inland or self.waves, *(x.schedule for x in self._rest)]
-        ):
-            schedule.run_for_each(frames)
+        if inland := self.inland or self.waves:
+            inland.run_for_each(frames)
+        for leg in self._rest:
+            leg.schedule.run_for_each(frames)
 
     def _take(self, legs: list[_Leg], frames: Sequence[np.ndarray]) -> None:
         for leg in legs:
