@@ -57,12 +57,11 @@ def test_training_goes_on_after_a_divergence_that_spoilt_the_optimiser():
 def test_a_reward_three_hops_away_is_found(oracle):
     env = Aim(nx.cycle_graph(200, nx.DiGraph), hops=3)
     trainer = trainer_for(env, oracle=oracle(), epochs=90)
-    ranges = []  # The evidence fades once the problem is solved, so the last one says little.
-    for _ in range(90):
-        trainer.step()
-        ranges.append(trainer.scalars()["search/range"])
+    ranges = []
+    trainer.train(callback=lambda it: ranges.append(it.scalars()["search/range"]))
     assert loss(trainer) < 0.05
     assert max(ranges) == 3
+    assert set(ranges[5:30]) == {3}  # Later the problem is solved, and the evidence fades.
 
 
 @pytest.mark.parametrize("oracle", [mz.Antithetic, mz.Stepwise])
